@@ -1,0 +1,1 @@
+"""The public functions, their input checks and the choice of method."""

@@ -1,0 +1,66 @@
+"""The parameter documentation that the public functions share."""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PARAMETERS = {
+    "A": """array_like, sparse matrix or operator
+    The ``(m, n)`` matrix: anything that `as_row_operator` accepts.""",
+    "b": """array_like
+    The right-hand side, of shape ``(m,)`` or ``(m, 1)``.""",
+    "x0": """array_like, optional
+    Where to start; zero by default. Of several solutions, the one nearest `x0` is found.""",
+    "rtol": """float, optional
+    The solve has converged when ``norm(b - A @ x) <= max(rtol * norm(b), atol)``. With both
+    tolerances zero it runs to the cap.""",
+    "atol": """float, optional
+    See `rtol`. For noisy data, set it a little above the norm of the noise.""",
+    "maxiter": """int, optional
+    The most iterations. An iteration is one sweep of m row steps, and a solve may end inside one.
+    The default is ``max(10000, 10 * min(m, n))``, or none if `max_steps` is given.""",
+    "callback": """callable, optional
+    Called as ``callback(xk)`` with a copy of the iterate after each iteration. It may raise
+    `StopIteration` to end the solve there.""",
+    "M": """None
+    Accepted because SciPy passes it to solvers. Anything else is ignored with a warning.""",
+    "method": """str, optional
+    ``"auto"``, or the name of one of the solver functions.""",
+    "rng": """int or numpy.random.Generator, optional
+    The source of any random choices.""",
+    "max_steps": """int, optional
+    The most single row steps, the paper's IT.""",
+    "callback_every": """int, optional
+    Call back after every so many row steps instead of after each iteration.""",
+    "show": """bool, optional
+    Show a progress bar on standard error.""",
+}
+
+_RETURNS = """\
+Returns
+-------
+x : ndarray
+    The last iterate, of shape ``(n,)``.
+info : int
+    0 if the stopping test was computed for `x` and holds, the number of iterations spent if it
+    does not, and -1 after a breakdown.
+
+Warns
+-----
+ConvergenceWarning
+    If the solve stalls, as on an inconsistent system, breaks down, or reaches the default cap."""
+
+
+def documented(function: F) -> F:
+    """Fill in ``{parameters}`` from the signature, and ``{returns}``, in a docstring."""
+    if function.__doc__:  # python -OO strips docstrings
+        names = [name for name in inspect.signature(function).parameters if name != "self"]
+        entries = [f"{name} : {_PARAMETERS[name]}" for name in names]
+        parameters = "\n".join(["Parameters", "----------", *entries])
+        doc = inspect.cleandoc(function.__doc__)
+        doc = doc.replace("{parameters}", parameters).replace("{returns}", _RETURNS)
+        function.__doc__ = textwrap.indent(doc, "    ").lstrip() + "\n"
+    return function

@@ -1,0 +1,166 @@
+"""The functions shaped like `scipy.sparse.linalg.cg`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._result import Status
+from .._rows import as_rows
+from .._typing import Array, Callback, Operator, Seed
+from .docs import documented
+from .options import check_options
+from .report import warn
+from .run import run
+
+
+def _like_cg(name: str, arguments: Mapping[str, Any]) -> tuple[Array, int]:
+    if arguments["M"] is not None:
+        warn(f"{name} takes no preconditioner, so M is ignored", UserWarning)
+    rows = as_rows(arguments["A"])
+    result = run(name, rows, check_options(arguments, rows), arguments, like_cg=True)
+    if result.converged:
+        return result.x, 0
+    return result.x, -1 if result.status is Status.BREAKDOWN else result.iterations
+
+
+@documented
+def ko(
+    A: Operator,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
+    rtol: float = 1e-5,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    *,
+    atol: float = 0.0,
+    M: object = None,
+    rng: Seed = None,
+    max_steps: int | None = None,
+    callback_every: int | None = None,
+    show: bool = False,
+) -> tuple[Array, int]:
+    """Solve a consistent system ``A x = b`` by Kaczmarz's method with oblique projection.
+
+    Each step projects x onto the intersection of the hyperplanes of the next row and the row
+    before it. That removes the direction which all rows share, so tall systems with coherent rows
+    are solved from a few dozen times n rows. This is Algorithm 2.1 of Li, Wang, Bao and Liu,
+    arXiv:2106.13368.
+
+    {parameters}
+
+    {returns}
+
+    Examples
+    --------
+    >>> from ko_linop import ko
+    >>> x, info = ko([[7, 8], [140, 159]], [15, 299])
+    >>> x.round(6), info
+    (array([1., 1.]), 0)
+    """
+    return _like_cg("ko", locals())
+
+
+@documented
+def rko(
+    A: Operator,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
+    rtol: float = 1e-5,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    *,
+    atol: float = 0.0,
+    M: object = None,
+    rng: Seed = None,
+    max_steps: int | None = None,
+    callback_every: int | None = None,
+    show: bool = False,
+) -> tuple[Array, int]:
+    """Solve a consistent system ``A x = b`` by oblique projections onto random rows.
+
+    The step is that of `ko`, and each row is drawn uniformly from those other than the last two.
+    Prefer it where neighbouring rows are much alike. This is Algorithm 3.1 of Li, Wang, Bao and
+    Liu, arXiv:2106.13368.
+
+    {parameters}
+
+    {returns}
+
+    Examples
+    --------
+    >>> from ko_linop import rko
+    >>> x, info = rko([[1, 1], [1, 2], [1, 3]], [3, 5, 7], rng=0)
+    >>> x.round(6), info
+    (array([1., 2.]), 0)
+    """
+    return _like_cg("rko", locals())
+
+
+@documented
+def kaczmarz(
+    A: Operator,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
+    rtol: float = 1e-5,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    *,
+    atol: float = 0.0,
+    M: object = None,
+    rng: Seed = None,
+    max_steps: int | None = None,
+    callback_every: int | None = None,
+    show: bool = False,
+) -> tuple[Array, int]:
+    """Solve a consistent system ``A x = b`` by Kaczmarz's method, also known as ART.
+
+    Each step projects x orthogonally onto the hyperplane of the next row. It is slow where rows are
+    nearly parallel, but magnifies noise less than `ko`.
+
+    {parameters}
+
+    {returns}
+
+    Examples
+    --------
+    >>> from ko_linop import kaczmarz
+    >>> x, info = kaczmarz([[2, 1], [1, -1]], [4, -1], rtol=1e-10)
+    >>> x.round(6), info
+    (array([1., 2.]), 0)
+    """
+    return _like_cg("kaczmarz", locals())
+
+
+@documented
+def rk(
+    A: Operator,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
+    rtol: float = 1e-5,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    *,
+    atol: float = 0.0,
+    M: object = None,
+    rng: Seed = None,
+    max_steps: int | None = None,
+    callback_every: int | None = None,
+    show: bool = False,
+) -> tuple[Array, int]:
+    """Solve a consistent system ``A x = b`` by orthogonal projections onto random rows.
+
+    The step is that of `kaczmarz`, and each row is drawn uniformly.
+
+    {parameters}
+
+    {returns}
+
+    Examples
+    --------
+    >>> from ko_linop import rk
+    >>> x, info = rk([[1, 0], [0, 1], [1, 1]], [1, 2, 3], rtol=1e-10, rng=0)
+    >>> x.round(6), info
+    (array([1., 2.]), 0)
+    """
+    return _like_cg("rk", locals())

@@ -1,0 +1,42 @@
+"""Checks of the keyword options."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._checks import count
+from .._methods.options import Options
+from .._rows.base import Rows
+
+_DEFAULTS = Options()
+
+
+def check_options(arguments: Mapping[str, Any], rows: Rows) -> Options:
+    """The options among a public function's `arguments`, checked."""
+    return Options(
+        **{
+            name: check(arguments[name], rows)
+            for name, check in _CHECKS.items()
+            if name in arguments and arguments[name] is not getattr(_DEFAULTS, name)
+        }
+    )
+
+
+def _rng(value: Any, rows: Rows) -> Any:
+    if not (isinstance(value, int) and value >= 0):
+        try:
+            np.random.default_rng(value)
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                f"rng is {value!r}; expected a non-negative seed or a numpy.random.Generator"
+            ) from None
+    return value
+
+
+_CHECKS: dict[str, Callable[[Any, Rows], Any]] = {
+    "rng": _rng,
+    "max_steps": lambda value, rows: count(value, "max_steps"),
+    "callback_every": lambda value, rows: count(value, "callback_every"),
+    "show": lambda value, rows: bool(value),
+}

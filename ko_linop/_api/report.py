@@ -1,0 +1,68 @@
+"""From a finished method to a `Result`, and a warning where one is owed."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+from .._methods.base import Method
+from .._result import SUCCESSES, ConvergenceWarning, Result, Status
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+_OUTCOMES = {
+    Status.CONVERGED: "met the tolerance",
+    Status.LEAST_SQUARES: "found a least-squares solution",
+    Status.ESTIMATED: "met the tolerance on a random sample of the rows",
+    Status.ITERATION_LIMIT: "reached the cap on iterations",
+    Status.STEP_LIMIT: "reached max_steps",
+    Status.STOPPED: "was stopped by the callback",
+    Status.STALLED: "stalled",
+    Status.BREAKDOWN: "broke down",
+}
+
+
+def report(method: Method, status: Status) -> Result:
+    system = method.system
+    residual = system.restore_residual(method.residual)
+    message = (
+        f"{method.name} {_OUTCOMES[status]} in iteration {method.iterations}, with residual norm "
+        f"{residual:.3g} against a tolerance of {system.restore_residual(system.tolerance):.3g}."
+        f"{_advice(method, status)}"
+    )
+    ran_out = status is Status.ITERATION_LIMIT and system.maxiter is None
+    if ran_out or status in (Status.STALLED, Status.BREAKDOWN):
+        warn(message, ConvergenceWarning)
+    return Result(
+        x=system.restore_x(method.solution()),
+        status=status,
+        converged=status in SUCCESSES,
+        message=message,
+        method=method.name,
+        iterations=method.iterations,
+        steps=method.steps,
+        residual_norm=residual,
+    )
+
+
+def _advice(method: Method, status: Status) -> str:
+    if status in SUCCESSES or status is Status.STOPPED:
+        return ""
+    if status is Status.BREAKDOWN:
+        return " The solution or the iteration is out of the floating-point range: rescale A or b."
+    cause = (
+        " The system is probably inconsistent (noisy b) or too ill-conditioned for this method and"
+        " tolerance. For the least-squares solution use ko_linop.solve or ko_linop.lsqr."
+    )
+    return (
+        cause if status is Status.STALLED else f" Raise the cap if the residual is falling.{cause}"
+    )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's line, however deep in the package the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,42 @@
+"""The path that every solve takes from checked options to a `Result`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._methods.base import Method
+from .._methods.driver import drive
+from .._methods.options import Options
+from .._methods.sweeps import VARIANTS, Sweeps
+from .._methods.system import System
+from .._result import Result
+from .._rows.base import Rows
+from .._typing import Callback
+from .inputs import build_system
+from .report import report
+
+METHODS: dict[str, Callable[[System, Options], Method]] = {
+    name: partial(Sweeps, name) for name in VARIANTS
+}
+
+
+def check_callback(callback: Any) -> Callback | None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}; expected a function of the iterate, or None")
+    return callback
+
+
+def run(
+    name: str, rows: Rows, options: Options, arguments: Mapping[str, Any], like_cg: bool = False
+) -> Result:
+    """Solve for the b, x0, rtol, atol, maxiter and callback among `arguments`."""
+    callback = check_callback(arguments["callback"])
+    b, x0, rtol, atol, maxiter = (arguments[key] for key in ("b", "x0", "rtol", "atol", "maxiter"))
+    with rows.session() as live:
+        system = build_system(live, b, x0, rtol, atol, maxiter, options)
+        if like_cg and system.b_norm == 0 and not system.damp:
+            system.x0 = np.zeros_like(system.x0)
+        method = METHODS[name](system, options)
+        return report(method, drive(method, options, callback))

@@ -1,0 +1,96 @@
+"""Conversion of what users pass into plain arrays and numbers, with errors that name the cause."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ._typing import Array
+
+
+def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
+    """The one of the four floating types that `dtype` counts as, in native byte order."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "biufc":
+        raise TypeError(f"{name} has dtype {dtype}; expected real or complex numbers")
+    if dtype.char in "fF":
+        return np.dtype(dtype.char)
+    return np.dtype("D" if dtype.kind == "c" else "d")
+
+
+def as_numbers(value: Any, name: str) -> Array:
+    """`value` as a numeric ndarray, which is not a copy if it already was one."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ma.MaskedArray)):
+        raise ValueError(f"{name} has masked values; fill them in or drop those rows")
+    try:
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype == object:
+        array = _from_objects(array, name)
+    working_dtype(array.dtype, name)
+    return array
+
+
+def _from_objects(array: Array, name: str) -> Array:
+    for item in array.flat:
+        if not isinstance(item, numbers.Number | np.bool_):
+            raise TypeError(f"{name} holds a {type(item).__name__}; expected numbers")
+    return array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+
+
+def as_vector(value: Any, name: str, size: int, grid: tuple[int, ...] | None = None) -> Array:
+    """`value`, given flat, as a column or shaped like `grid`, as a vector of length `size`."""
+    array = as_numbers(value, name)
+    if array.shape in ((size,), (size, 1), grid) or (array.ndim == 0 and size == 1):
+        return array.reshape(size)
+    expected = f"({size},) or ({size}, 1)" + (f" or {grid}" if grid and len(grid) > 1 else "")
+    raise ValueError(f"{name} has shape {array.shape}; expected {expected} to match A")
+
+
+def check_finite(vector: Array, name: str) -> None:
+    finite = np.isfinite(vector)
+    if not finite.all():
+        at = int(finite.argmin())
+        raise ValueError(f"{name}[{at}] is {vector[at]}; {name} must be finite (no NaN or inf)")
+
+
+def matrix_shape(shape: Any) -> tuple[int, int]:
+    if len(shape) != 2:
+        raise ValueError(f"A has shape {tuple(shape)}; expected two dimensions")
+    if min(shape) < 1:
+        raise ValueError(f"A has shape {tuple(shape)}; expected at least one row and one column")
+    return int(shape[0]), int(shape[1])
+
+
+def real_number(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, float | int | numbers.Real):
+        raise TypeError(f"{name} is {value!r}; expected a real number")
+    return float(value)
+
+
+def non_negative(value: Any, name: str) -> float:
+    number = real_number(value, name)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} is {value}; expected a finite number that is not negative")
+    return number
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an int of at least `least`. Whole floats, such as 1e3, are accepted."""
+    if isinstance(value, bool) or not real_number(value, name).is_integer():
+        raise TypeError(f"{name} is {value!r}; expected an integer")
+    if value < least:
+        raise ValueError(f"{name} is {value}; expected at least {least}")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")
+    return value

@@ -1,0 +1,87 @@
+"""Single passes over a block or a vector. An optional vector is absent when it is empty."""
+
+import numpy as np
+
+from .._typing import Array, Block, Indices
+from .jit import kernel
+from .storage import dot, entry, lookahead, positions, row, square
+
+CANONICAL, UNSORTED, BAD_POINTERS, BAD_INDEX = range(4)
+
+
+@kernel
+def squared_norm(v: Array) -> float:
+    """Summed in double precision. BLAS would leave threads spinning in competition with ours."""
+    total = 0.0
+    for i in range(len(v)):
+        total += square(v[i])
+    return total
+
+
+@kernel
+def squared_residual(A: Block, b: Array, v: Array, x: Array, damp: float) -> float:
+    """|b - A x - damp v|^2."""
+    total, ahead = 0.0, lookahead(A)
+    for i in range(len(b)):
+        r = b[i] - dot(row(A, i), x, row(A, min(i + ahead, len(b) - 1)))
+        total += square(r - damp * v[i]) if len(v) else square(r)
+    return total
+
+
+@kernel
+def row_norms(A: Block, out: Array) -> float:
+    """Fill `out` with the squared row norms, and return their sum."""
+    total = 0.0
+    for i in range(len(out)):
+        a, N = row(A, i), 0.0
+        for k in positions(a):
+            N += square(entry(a, k, out)[1])
+        out[i] = N
+        total += N
+    return total
+
+
+@kernel
+def row_magnitudes(A: Block, out: Array) -> float:
+    """Fill `out` with each row's largest real or imaginary part, or NaN if one is not finite."""
+    for i in range(len(out)):
+        a, largest, poison = row(A, i), 0.0, 0.0
+        for k in positions(a):
+            value = entry(a, k, out)[1]
+            largest = max(largest, abs(value.real), abs(value.imag))
+            if not np.isfinite(value):
+                poison = np.nan
+        out[i] = largest + poison
+    return 0.0
+
+
+@kernel
+def inspect_structure(indptr: Array, indices: Array, width: int) -> int:
+    """Classify compressed sparse structure without reading outside it."""
+    if indptr[0] != 0 or indptr[-1] > len(indices):
+        return BAD_POINTERS
+    for i in range(len(indptr) - 1):
+        if indptr[i + 1] < indptr[i]:
+            return BAD_POINTERS
+    # Counting descents in one flat loop vectorises; those between two rows are then taken off.
+    size = np.int64(indptr[-1])
+    outside, descents = 0, 0
+    for k in range(size):
+        outside += (indices[k] < 0) | (indices[k] >= width)
+    for k in range(size - 1):
+        descents += indices[k + 1] <= indices[k]
+    for i in range(len(indptr) - 1):
+        k = indptr[i]
+        if 0 < k < indptr[i + 1]:
+            descents -= indices[k] <= indices[k - 1]
+    return BAD_INDEX if outside else UNSORTED if descents else CANONICAL
+
+
+@kernel
+def avoid_last_two(draws: Indices, last: Indices) -> None:
+    """Map draws from range(m - 2) onto the rows other than the two before each, in place."""
+    for k in range(len(draws)):
+        i = draws[k]
+        i += i >= min(last[0], last[1])
+        i += i >= max(last[0], last[1])
+        draws[k], last[0], last[1] = i, last[1], i

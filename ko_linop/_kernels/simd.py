@@ -1,0 +1,230 @@
+"""The one loop over dense rows, written out in vector instructions.
+
+A sweep is limited by memory, and reading is up to twice as fast when a later row is prefetched at
+the pace at which the current one is used. LLVM will not vectorise a loop that prefetches, so this
+file builds the loop from 64-byte vectors. LLVM maps those to the widest registers the CPU has.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_LINE = 64
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+@intrinsic
+def fused_pass(
+    context: Any, y: Any, s: Any, a_o: Any, x: Any, a_q: Any, a_p: Any, later: Any
+) -> Any:
+    """For dense rows, the equivalent of::
+
+        if a_o is not None:
+            y += s * a_o.conj()
+        return a_q @ x, (a_q @ a_q.conj()).real, a_q @ a_p.conj()
+
+    while prefetching the row `later`. x may be y. A sum that the caller ignores costs nothing.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        emit = _Emitter(context, builder, x.dtype)
+        y_, s_, o_, x_, q_, p_, later_ = zip(signature.args, args, strict=True)
+        sums = [_Sum(emit, emit.is_complex), _Sum(emit, False), _Sum(emit, emit.is_complex)]
+
+        def body(j: Any, count: Any) -> None:
+            emit.prefetch(later_, j)
+            q, p = emit.load(q_, j, count), emit.load(p_, j, count)
+            if a_o != types.none:
+                step = emit.splat(s_) * emit.load(o_, j, count).conj()
+                emit.store(emit.load(y_, j, count) + step, y_, j, count)
+            sums[0].add(q * emit.load(x_, j, count))
+            sums[1].add(q * q.conj())
+            sums[2].add(q * p.conj())
+
+        n = builder.extract_value(context.make_array(x)(context, builder, x_[1]).shape, 0)
+        tail = builder.urem(n, _I64(emit.width))
+        end = builder.sub(n, tail)
+        with cgutils.for_range_slice(builder, _I64(0), end, _I64(emit.width)) as (j, _):
+            body(j, None)
+        with builder.if_then(builder.icmp_unsigned("!=", tail, _I64(0))):
+            body(end, tail)
+        return context.make_tuple(builder, signature.return_type, [s.total() for s in sums])
+
+    result = types.Tuple([x.dtype, _real_type(x.dtype), x.dtype])
+    return result(y, x.dtype, a_o, x, a_q, a_p, later), generate
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Start loading ``array[index]``. Any index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        _prefetch(builder, builder.gep(data, [args[1]]))
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), generate
+
+
+def _real_type(dtype: Any) -> Any:
+    return getattr(dtype, "underlying_float", dtype)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _prefetch(builder: Any, pointer: Any) -> None:
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    # For reading, into the second-level cache, as data.
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+
+@dataclass
+class _Lanes:
+    """A vector of numbers in generated code. `imag` is None where they are real."""
+
+    builder: Any
+    real: Any
+    imag: Any = None
+
+    def conj(self) -> "_Lanes":
+        return _Lanes(self.builder, self.real, self.imag and self.builder.fneg(self.imag))
+
+    def __add__(self, other: "_Lanes") -> "_Lanes":
+        add = self.builder.fadd
+        imag = add(self.imag, other.imag) if self.imag and other.imag else self.imag or other.imag
+        return _Lanes(self.builder, add(self.real, other.real), imag)
+
+    def __mul__(self, other: "_Lanes") -> "_Lanes":
+        builder, times = self.builder, self.builder.fmul
+        imag = other.imag and times(self.real, other.imag)
+        product = _Lanes(builder, times(self.real, other.real), imag)
+        if not self.imag:
+            return product
+        if not other.imag:
+            return _Lanes(builder, product.real, times(self.imag, other.real))
+        real = builder.fneg(times(self.imag, other.imag))
+        return product + _Lanes(builder, real, times(self.imag, other.real))
+
+
+class _Emitter:
+    """Moves `_Lanes` of one precision to and from memory.
+
+    A `source` is a (type, value) pair for a vector or a dense row. `count` is None for a whole
+    vector of lanes, and otherwise the number of lanes that lie within the row.
+    """
+
+    def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
+        self.context, self.builder, self.dtype = context, builder, dtype
+        self.is_complex = isinstance(dtype, types.Complex)
+        self.width = 8 * _LINE // _real_type(dtype).bitwidth
+        self.vector = ir.VectorType(context.get_value_type(_real_type(dtype)), self.width)
+
+    def _address(self, source: Any, j: Any) -> tuple[Any, Any]:
+        builder, (kind, value) = self.builder, source
+        is_row = not isinstance(kind, types.Array)
+        if is_row:
+            kind, (value, i) = kind[0], cgutils.unpack_tuple(builder, value)
+        array = self.context.make_array(kind)(self.context, builder, value)
+        if is_row:
+            j = builder.add(j, builder.mul(i, builder.extract_value(array.shape, 1)))
+        return builder.gep(array.data, [j]), kind.dtype
+
+    def _access(self, source: Any, j: Any, count: Any) -> tuple[Any, Any, str, Any]:
+        """The pointer, the type of the stored vector, its name in intrinsics, and the mask."""
+        pointer, dtype = self._address(source, j)
+        parts = 2 if isinstance(dtype, types.Complex) else 1
+        size, real = parts * self.width, _real_type(dtype)
+        stored = ir.VectorType(self.context.get_value_type(real), size)
+        mask = None
+        if count is not None:
+            bound = self._broadcast(self.builder.trunc(count, _I32), size)
+            mask = self.builder.icmp_signed("<", _integers(k // parts for k in range(size)), bound)
+        pointer = self.builder.bitcast(pointer, stored.as_pointer())
+        return pointer, stored, f"v{size}f{real.bitwidth}.p0", mask
+
+    def _broadcast(self, scalar: Any, size: int) -> Any:
+        vector = ir.VectorType(scalar.type, size)(ir.Undefined)
+        vector = self.builder.insert_element(vector, scalar, _I32(0))
+        return self.builder.shuffle_vector(vector, vector, _integers([0] * size))
+
+    def splat(self, scalar: Any) -> _Lanes:
+        parts = [scalar[1]]
+        if self.is_complex:
+            number = self.context.make_complex(self.builder, *scalar)
+            parts = [number.real, number.imag]
+        return _Lanes(self.builder, *(self._broadcast(part, self.width) for part in parts))
+
+    def load(self, source: Any, j: Any, count: Any) -> _Lanes:
+        builder = self.builder
+        pointer, stored, name, mask = self._access(source, j, count)
+        if mask is None:
+            data = builder.load(pointer, align=1)
+        else:
+            arguments = pointer, _I32(1), mask, stored(None)
+            data = _call(builder, f"llvm.masked.load.{name}", stored, *arguments)
+        parts = [data]
+        if stored.count > self.width:
+            picks = (_integers(range(first, stored.count, 2)) for first in (0, 1))
+            parts = [builder.shuffle_vector(data, data, pick) for pick in picks]
+        if stored.element != self.vector.element:
+            parts = [builder.fpext(part, self.vector) for part in parts]
+        return _Lanes(builder, *parts)
+
+    def store(self, lanes: _Lanes, source: Any, j: Any, count: Any) -> None:
+        builder, data = self.builder, lanes.real
+        pointer, stored, name, mask = self._access(source, j, count)
+        if lanes.imag:
+            pick = _integers(k // 2 + k % 2 * self.width for k in range(stored.count))
+            data = builder.shuffle_vector(lanes.real, lanes.imag, pick)
+        if mask is None:
+            builder.store(data, pointer, align=1)
+        else:
+            _call(builder, f"llvm.masked.store.{name}", ir.VoidType(), data, pointer, _I32(1), mask)
+
+    def prefetch(self, source: Any, j: Any) -> None:
+        pointer, dtype = self._address(source, j)
+        for offset in range(0, self.width, 8 * _LINE // dtype.bitwidth):
+            _prefetch(self.builder, self.builder.gep(pointer, [_I64(offset)]))
+
+
+class _Sum:
+    """A running sum for each lane."""
+
+    def __init__(self, emit: _Emitter, is_complex: bool) -> None:
+        self._emit = emit
+        self._cells = [
+            cgutils.alloca_once_value(emit.builder, emit.vector(None))
+            for _ in range(2 if is_complex else 1)
+        ]
+
+    def add(self, lanes: _Lanes) -> None:
+        builder = self._emit.builder
+        for cell, part in zip(self._cells, (lanes.real, lanes.imag), strict=False):
+            if part:
+                builder.store(builder.fadd(builder.load(cell), part), cell)
+
+    def total(self) -> Any:
+        builder, parts = self._emit.builder, []
+        for cell in self._cells:
+            vector = builder.load(cell)
+            while (half := vector.type.count // 2) > 0:
+                picks = _integers(range(half)), _integers(range(half, 2 * half))
+                vector = builder.fadd(*(builder.shuffle_vector(vector, vector, p) for p in picks))
+            parts.append(builder.extract_element(vector, _I32(0)))
+        if len(parts) == 1:
+            return parts[0]
+        number = self._emit.context.make_complex(builder, self._emit.dtype)
+        number.real, number.imag = parts
+        return number._getvalue()
+
+
+def _integers(values: Any) -> Any:
+    values = list(values)
+    return ir.VectorType(_I32, len(values))(values)

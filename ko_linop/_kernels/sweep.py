@@ -1,0 +1,166 @@
+"""The paper's steps, K and KO, with one pass over a row for each.
+
+With row q next and row p before it, N_i = a_i a_i^H, G = a_q a_p^H, c = G / N_p and
+h = N_q - |G|^2 / N_p, the oblique step is
+
+    x += t (a_q^H - conj(c) a_p^H),    t = r_q / h,
+
+and the orthogonal step is the case c = 0. Every row thus enters x twice: as q, then as p. The
+kernels add it once, when both coefficients are known, inside the loop that reads a later row. So
+they keep y, where x = y + s a_o^H + t a_p^H and o is the row before p.
+
+Between calls `held` has copies of rows o and p, and `pending` is (s, t, N_p). The iterates
+therefore do not depend on how a sequence of rows is cut into calls and blocks. Step k uses row
+``rows[k]`` of the block `A` and ``b[labels[k]]``. Both kernels return the number of steps taken.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array, Block, Indices
+from .jit import by_type, kernel
+from .simd import fused_pass
+from .storage import (
+    Row,
+    Scalar,
+    abs2,
+    announce,
+    axpy,
+    axpy_dot,
+    entry,
+    hold,
+    is_dense,
+    is_zero,
+    limits,
+    lookahead,
+    over,
+    positions,
+    row,
+    scatter,
+    square,
+    unscatter,
+)
+from .tally import OUT_OF_RANGE, note
+
+
+@kernel
+def oblique_sweep(
+    A: Block,
+    rows: Indices,
+    labels: Indices,
+    b: Array,
+    y: Array,
+    held: Block,
+    pending: Array,
+    work: Array,
+    tallies: Array,
+) -> int:
+    """Algorithms 2.1 and 3.1. `work` is two rows of zeros, and is left so."""
+    tally, zero = tallies[0], y.dtype.type(0)
+    parallel, tiny, huge = limits(y)
+    a_o, a_p = row(held, 0), row(held, 1)
+    s, t, N_p = pending[0], pending[1], pending[2].real
+    work_p, work_q = work[0], work[1]
+    scatter(a_p, work_p)
+    steps, ahead = 0, lookahead(A)
+    while steps < len(rows):
+        a_q, later = row(A, rows[steps]), row(A, rows[min(steps + ahead, len(rows) - 1)])
+        announce(later)
+        a_q_y, N_q, G = _meet(s, y, (a_o, a_p, a_q, later), work_p, work_q)
+        r = b[np.uint64(labels[steps])] - a_q_y - t * G
+        s, decrease = zero, 0.0
+        if tiny < N_q < huge:
+            c = over(G, N_p)
+            h = N_q - (c * G.conjugate()).real
+            if h <= parallel * N_q:
+                # The paper skips the step, which leaves x off the hyperplane the next one needs.
+                c, h = zero, N_q
+            t_q = over(r, h)
+            s, t = t - t_q * c.conjugate(), t_q
+            decrease = square(t) * h
+            a_o, a_p, N_p, work_p, work_q = a_p, a_q, N_q, work_q, work_p
+        elif not is_zero(a_q, y):
+            unscatter(a_q, work_q)
+            tally.signal = OUT_OF_RANGE
+            break
+        steps += 1
+        if note(tally, square(r), decrease):
+            break
+    unscatter(a_o, work_q)
+    unscatter(a_p, work_p)
+    hold(a_o, held, 0)
+    hold(a_p, held, 1)
+    pending[0], pending[1], pending[2] = s, t, N_p
+    return steps
+
+
+@kernel
+def orthogonal_sweep(
+    A: Block,
+    rows: Indices,
+    labels: Indices,
+    b: Array,
+    y: Array,
+    held: Block,
+    pending: Array,
+    work: Array,
+    tallies: Array,
+) -> int:
+    """Kaczmarz's method, in which s stays zero."""
+    tally = tallies[0]
+    _, tiny, huge = limits(y)
+    a_p, t = row(held, 1), pending[1]
+    steps, ahead = 0, lookahead(A)
+    while steps < len(rows):
+        a_q, later = row(A, rows[steps]), row(A, rows[min(steps + ahead, len(rows) - 1)])
+        announce(later)
+        a_q_x, N_q = axpy_dot(t, a_p, y, a_q, y, later)
+        r = b[np.uint64(labels[steps])] - a_q_x
+        t = y.dtype.type(0)
+        if tiny < N_q < huge:
+            a_p, t = a_q, over(r, N_q)
+        elif not is_zero(a_q, y):
+            tally.signal = OUT_OF_RANGE
+            break
+        steps += 1
+        if note(tally, square(r), square(t) * N_q):
+            break
+    hold(a_p, held, 1)
+    pending[1] = t
+    return steps
+
+
+@kernel
+def add_pending(held: Block, pending: Array, y: Array) -> None:
+    """Turn y into x."""
+    axpy(pending[0], row(held, 0), y)
+    axpy(pending[1], row(held, 1), y)
+
+
+@by_type
+def _meet(s: Scalar, y: Array, o_p_q_later: tuple[Row, ...], work_p: Array, work_q: Array) -> Any:
+    """Do y += s a_o^H, then return a_q y, N_q and G."""
+
+    def dense(s: Scalar, y: Array, o_p_q_later: Any, work_p: Array, work_q: Array) -> Any:
+        a_o, a_p, a_q, later = o_p_q_later
+        return fused_pass(y, s, a_o, y, a_q, a_p, later)
+
+    def sparse(s: Scalar, y: Array, o_p_q_later: Any, work_p: Array, work_q: Array) -> Any:
+        # work_p has row p scattered. work_q has row o, which makes way for row q.
+        a_o, _, a_q, _ = o_p_q_later
+        for k in positions(a_o):
+            j, value = entry(a_o, k, y)
+            y[j] += s * value.conjugate()
+            work_q[j] = 0
+        a_q_y = G = y.dtype.type(0)
+        N_q = G.real
+        for k in positions(a_q):
+            j, value = entry(a_q, k, y)
+            a_q_y += value * y[j]
+            N_q += abs2(value)
+            G += value * work_p[j].conjugate()
+            work_q[j] = value
+        return a_q_y, N_q, G
+
+    return dense if is_dense(o_p_q_later[0]) else sparse

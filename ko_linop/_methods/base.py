@@ -1,0 +1,56 @@
+"""What the driver needs from a method."""
+
+import abc
+import math
+
+from .._result import Status
+from .._rows.base import Rows
+from .._typing import Array
+from .system import System
+
+#: Matrix entries to read between returns to Python, where Ctrl-C is noticed: well under 0.1 s.
+_WORK = 2**24
+
+
+def rows_per_call(rows: Rows) -> int:
+    return max(1, int(_WORK / (rows.row_entries + 8)))
+
+
+class Method(abc.ABC):
+    """One solve in progress."""
+
+    name: str
+    #: Iterations begun, and single row steps taken.
+    iterations = steps = 0
+    mid_iteration = False
+    #: The latest estimate of the residual norm. After `check`, its true value.
+    residual = math.nan
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def begin(self) -> Status | None:
+        """Set up, and return a status if no iteration is needed."""
+        return None
+
+    @abc.abstractmethod
+    def advance(self, iterations: int, steps: int) -> Status | None:
+        """Do a bounded amount of work, without passing either total. Return a status to end.
+
+        The iterates must not depend on the totals, or watching a solve would change it.
+        """
+
+    @abc.abstractmethod
+    def check(self) -> Status | None:
+        """Set `residual` for the current iterate, and return a status if that ends the solve."""
+
+    @abc.abstractmethod
+    def solution(self) -> Array:
+        """The current iterate, which the caller must not change."""
+
+    def judge(self, residual: float) -> Status | None:
+        """Record a true residual norm and apply the stopping test to it."""
+        self.residual = residual
+        if not math.isfinite(residual):
+            return Status.BREAKDOWN
+        return Status.CONVERGED if residual <= self.system.tolerance else None

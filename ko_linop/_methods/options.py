@@ -1,0 +1,30 @@
+"""The keyword options of a solve, once they have been checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array, Indices, Seed
+
+
+@dataclass(frozen=True)
+class Options:
+    """Each default means that the option is not in use. The public functions document them."""
+
+    rng: Seed = None
+    order: str | Indices | None = None
+    max_steps: int | None = None
+    callback_every: int | None = None
+    show: bool = False
+    depth: int = 1
+    damp: float = 0.0
+    bounds: tuple[Array, Array] | None = None
+    relaxation: float | Callable[[int], float] = 1.0
+    verify: str = "full"
+
+    @cached_property
+    def generator(self) -> np.random.Generator:
+        """Made on demand, since seeding takes longer than a small solve."""
+        return np.random.default_rng(self.rng)

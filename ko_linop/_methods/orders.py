@@ -1,0 +1,88 @@
+"""Row orders that do not depend on x. Each is a function that yields batches of rows for ever."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.passes import avoid_last_two
+from .._typing import Array, Indices
+
+
+class Pool(NamedTuple):
+    """What an order draws from. The functions are called only by orders that need them."""
+
+    m: int
+    oblique: bool
+    generator: Callable[[], np.random.Generator]
+    squared_norms: Callable[[], Array]
+
+
+def batch_sizes() -> Iterator[int]:
+    """Small at first, so that a solve that ends early has neither drawn nor read much in vain."""
+    size = 512
+    while True:
+        yield size
+        size = min(2 * size, 2**15)
+
+
+def repeat(rows: Indices | range) -> Iterator[Indices]:
+    """Go through `rows` again and again."""
+    start = 0
+    for size in batch_sizes():
+        positions = np.arange(start, start + size)
+        start += size
+        if start > len(rows):
+            # Cheaper than a remainder for each position.
+            positions = np.resize(_rotation(positions[0], len(rows), size), size)
+            start %= len(rows)
+        yield positions if isinstance(rows, range) else rows[positions]
+
+
+def _rotation(start: int, period: int, most: int) -> Indices:
+    return np.concatenate((np.arange(start, period), np.arange(min(start, most))))
+
+
+def cyclic(pool: Pool) -> Iterator[Indices]:
+    return repeat(range(pool.m))
+
+
+def uniform(pool: Pool) -> Iterator[Indices]:
+    """Uniform draws; for the oblique step never one of the last two rows (Algorithm 3.1)."""
+    rng = pool.generator()
+    if not pool.oblique:
+        for size in batch_sizes():
+            yield rng.integers(pool.m, size=size, dtype=np.intp)
+    elif pool.m <= 2:
+        yield from repeat(rng.permutation(pool.m))
+    else:
+        last = rng.choice(pool.m, 2, replace=False).astype(np.intp)
+        yield last.copy()
+        for size in batch_sizes():
+            draws = rng.integers(pool.m - 2, size=size, dtype=np.intp)
+            avoid_last_two(draws, last)
+            yield draws
+
+
+ORDERS: dict[str, Callable[[Pool], Iterator[Indices]]] = {
+    "cyclic": cyclic,
+    "uniform": uniform,
+}
+
+
+class Cursor:
+    """A position in a stream of batches."""
+
+    def __init__(self, batches: Iterator[Array]) -> None:
+        self._batches = batches
+        self._batch: Array = np.empty(0)
+
+    def peek(self, most: int) -> Array:
+        """Between one and `most` of the items that come next."""
+        if not len(self._batch):
+            self._batch = next(self._batches)
+        return self._batch[:most]
+
+    def skip(self, count: int) -> None:
+        """Move past `count` of the items that `peek` returned."""
+        self._batch = self._batch[count:]

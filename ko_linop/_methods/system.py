@@ -1,0 +1,90 @@
+"""The system that a method solves: checked, of one dtype, and far from overflow."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._rows.base import Rows, Tall
+from .._rows.blocks import read_only
+from .._rows.scaled import shift
+from .._typing import Array
+
+
+def safe_exponent(dtype: np.dtype[Any]) -> int:
+    """Data between ``2**-e`` and ``2**e`` needs no scaling: no product of the methods overflows."""
+    return 30 if dtype.char in "fF" else 150
+
+
+@dataclass
+class System:
+    """The caller's A times ``2**a_exponent`` and b times ``2**b_exponent``; usually both are 1."""
+
+    rows: Rows
+    b: Array
+    x0: Array
+    b_norm: float
+    rtol: float
+    tolerance: float
+    damp: float
+    bounds: tuple[Array, Array] | None
+    #: The caller's cap on iterations.
+    maxiter: int | None
+    a_exponent: int
+    b_exponent: int
+    unscaled_rows: Rows
+    unscaled_b: Array
+    #: For whatever depends on A alone. `prepare` shares it between solves.
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def tall_b(self) -> Tall:
+        return self.rows.spread(self.b)
+
+    @cached_property
+    def absent(self) -> Tall:
+        """What kernels take in place of a tall vector that is not in use."""
+        return self.rows.spread(np.empty(0, self.b.dtype))
+
+    @property
+    def default_maxiter(self) -> int:
+        return max(10_000, 10 * min(self.rows.shape))
+
+    def residual_norm(self, x: Array, v: Tall) -> float:
+        """The norm of b - A x - damp v. Being a pass over A, it also finds any NaN there."""
+        return self.vouch(self.rows.residual_norm(self.tall_b, x, v, self.damp))
+
+    def vouch(self, value: float) -> float:
+        """Return `value`, after ruling out bad input as the cause if it is not finite."""
+        if not math.isfinite(value):
+            self.unscaled_rows.peak()
+        return value
+
+    def equilibrated(self) -> tuple[Rows, Array]:
+        """A and b with every row in the safe range. A projection is blind to its row's scale."""
+        exponents = -np.frexp(self.unscaled_rows.magnitudes())[1]
+        safe = abs(exponents - self.a_exponent) <= safe_exponent(self.b.dtype)
+        exponents[safe] = self.a_exponent
+        b = shift(self.unscaled_b, exponents + (self.b_exponent - self.a_exponent))
+        return self.unscaled_rows.scaled(exponents), read_only(b)
+
+    def restore_x(self, x: Array) -> Array:
+        """A new array with the caller's x for the system's x."""
+        exponent = self.a_exponent - self.b_exponent
+        x = shift(x, exponent) if exponent else x
+        return self.unscaled_rows.model_space.restore(
+            x.copy() if self.bounds is None else x.real.copy()
+        )
+
+    def can_restore(self, x: Array) -> bool:
+        """Whether the caller's x is within the floating-point range."""
+        exponent = self.a_exponent - self.b_exponent
+        if not exponent:
+            return True
+        lost = shift(shift(x, exponent), -exponent) - x
+        return bool(abs(lost).max() <= np.finfo(x.dtype).eps * abs(x).max())
+
+    def restore_residual(self, norm: float) -> float:
+        return float(shift(np.array(norm), -self.b_exponent)) if self.b_exponent else norm

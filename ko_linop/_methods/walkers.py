@@ -1,0 +1,62 @@
+"""The state that goes from one block of rows to the next: x and the rows that it lies on."""
+
+import abc
+from typing import Any
+
+import numpy as np
+
+from .._kernels import sweep
+from .._rows.blocks import is_sparse, row_format, spare_rows
+from .._typing import Array, Block, Indices
+
+
+class Walker(abc.ABC):
+    """Takes row steps. It holds only vectors of length n, so it can travel to the rows."""
+
+    def __init__(self, x: Array, tally: Array) -> None:
+        self.tally = tally
+        self._x = x.copy()
+        self._format: tuple[Any, ...] | None = None
+
+    def walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
+        if row_format(block) != self._format:
+            self._x = self.solution()
+            self._format = row_format(block)
+            self._allocate(block)
+        return self._walk(block, rows, labels, b, v)
+
+    def solution(self) -> Array:
+        return self._x
+
+    @abc.abstractmethod
+    def _allocate(self, block: Block) -> None:
+        """Make room for rows like those of `block`, and forget any previous rows."""
+
+    @abc.abstractmethod
+    def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int: ...
+
+
+class PaperWalker(Walker):
+    """The paper's steps, with no options. See `ko_linop._kernels.sweep` for the state."""
+
+    def __init__(self, x: Array, tally: Array, oblique: bool) -> None:
+        super().__init__(x, tally)
+        self._oblique = oblique
+
+    def _allocate(self, block: Block) -> None:
+        n, dtype = len(self._x), self._x.dtype
+        self._held = spare_rows(block, 2, n)
+        self._pending = np.array([0, 0, 1], dtype)
+        self._work = np.zeros((2, n if self._oblique and is_sparse(block) else 1), dtype)
+
+    def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
+        kernel = sweep.oblique_sweep if self._oblique else sweep.orthogonal_sweep
+        state = self._x, self._held, self._pending, self._work, self.tally
+        return kernel(block, rows, labels, b, *state)
+
+    def solution(self) -> Array:
+        if self._format is None:
+            return self._x
+        x = self._x.copy()
+        sweep.add_pending(self._held, self._pending, x)
+        return x

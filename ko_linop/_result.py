@@ -1,0 +1,69 @@
+"""What a solve reports."""
+
+import enum
+from dataclasses import dataclass
+
+from ._typing import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve stalled, broke down, or used up the default number of iterations."""
+
+
+class Status(enum.Enum):
+    """Why a solve ended. The first three members count as converged."""
+
+    #: ``norm(b - A @ x) <= max(rtol * norm(b), atol)`` was computed for the returned x.
+    CONVERGED = enum.auto()
+    #: ``norm(A.H @ r) <= rtol * norm(A) * norm(r)`` was computed for the returned x.
+    LEAST_SQUARES = enum.auto()
+    #: The residual test held on a random sample of the rows (``verify="sample"``).
+    ESTIMATED = enum.auto()
+    #: ``maxiter``, or its default, was reached.
+    ITERATION_LIMIT = enum.auto()
+    #: ``max_steps`` was reached.
+    STEP_LIMIT = enum.auto()
+    #: The callback raised `StopIteration`.
+    STOPPED = enum.auto()
+    #: The residual stopped falling short of the tolerance.
+    STALLED = enum.auto()
+    #: The iteration left the floating-point range.
+    BREAKDOWN = enum.auto()
+
+
+SUCCESSES = frozenset({Status.CONVERGED, Status.LEAST_SQUARES, Status.ESTIMATED})
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of `solve`.
+
+    Attributes
+    ----------
+    x : ndarray
+        The last iterate, of shape ``(n,)``.
+    status : Status
+        Why the solve ended.
+    converged : bool
+        Whether a stopping test was met.
+    message : str
+        What happened and, on failure, what to try.
+    method : str
+        The method that produced `x`.
+    iterations : int
+        Iterations begun, over all the methods that ran.
+    steps : int
+        Single row steps taken. LSQR takes none.
+    residual_norm : float
+        ``norm(b - A @ x)``, computed for `x`. For a damped row-action method it is the residual of
+        the augmented system, and with ``verify="sample"`` it is estimated from the sample.
+    """
+
+    x: Array
+    status: Status
+    converged: bool
+    message: str
+    method: str
+    iterations: int
+    steps: int
+    residual_norm: float

@@ -1,0 +1,256 @@
+"""The row-access protocol, and everything that solvers do with it."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+from scipy import sparse
+
+from .._checks import matrix_shape, working_dtype
+from .._kernels import passes
+from .._threads import map_threaded
+from .._typing import Array, Block, Indices, Matrix
+from .blocks import as_block, cut, is_sparse, nbytes, stack
+from .layout import Space
+
+BLOCK_BYTES = 4 * 2**20
+DEFAULT_MEMORY = 2**30
+_HEAD_ROWS = 16
+#: A thread is worth waking for this many entries.
+_PART_ENTRIES = 2**18
+
+#: One value for each row, kept wherever the rows are: an ndarray unless they are on a cluster.
+Tall: TypeAlias = Any
+
+
+@runtime_checkable
+class RowOperator(Protocol):
+    """A matrix that can hand out its rows. Every solver accepts one as ``A``.
+
+    A class needs these three members and no base class. If it also has ``matvec`` and ``rmatvec``,
+    residuals are computed with those.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ko_linop import ko
+    >>> class Cosines:
+    ...     shape, dtype = (10_000, 3), np.dtype(float)
+    ...     def get_rows(self, indices):
+    ...         return np.cos(np.outer(indices, [0, 1, 2]))
+    >>> x, info = ko(Cosines(), 1 + 2 * np.cos(np.arange(10_000)), rtol=1e-10)
+    >>> np.allclose(x, [1, 2, 0])
+    True
+    """
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the entries."""
+
+    def get_rows(self, indices: Indices) -> Array | sparse.csr_array:
+        """One row for each of the strictly increasing `indices`, dense or sparse."""
+
+
+class Products(NamedTuple):
+    """An operator's own products, on flat vectors of any floating type."""
+
+    matvec: Callable[[Array], Array]
+    rmatvec: Callable[[Array], Array] | None
+
+
+class Visitor(Protocol):
+    def walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
+        """Step on `rows` of the block, which are entries `labels` of b and v. Return how many."""
+
+
+class Rows:
+    """A checked `RowOperator`. A kind of storage need only implement `read`."""
+
+    #: The operator's own products, if it has any that are better than a pass over its rows.
+    products: Products | None = None
+    #: Whether a row costs about as much as a product.
+    costly = False
+    #: The rows at which the parts held by different machines begin and end.
+    partition: tuple[int, ...] | None = None
+
+    def __init__(self, shape: Any, dtype: Any) -> None:
+        self.shape = matrix_shape(shape)
+        self.dtype = working_dtype(dtype, "A")
+        self.data_space, self.model_space = Space(self.shape[0]), Space(self.shape[1])
+        self.memory = DEFAULT_MEMORY
+        self._resident: Block | None = None
+        self._served = 0
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]}x{self.shape[1]} RowOperator with dtype={self.dtype}>"
+
+    def get_rows(self, indices: Indices) -> Matrix:
+        indices = np.asarray(indices)
+        if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+            raise TypeError("indices must be a one-dimensional array of integers")
+        if indices.size == 0:
+            return np.empty((0, self.shape[1]), self.dtype)
+        indices = indices.astype(np.intp)
+        if indices[0] < 0 or indices[-1] >= self.shape[0] or (np.diff(indices) <= 0).any():
+            raise ValueError(f"indices must be strictly increasing and in range({self.shape[0]})")
+        return self.read(indices).copy()
+
+    def read(self, indices: Indices) -> Matrix:
+        """These rows as a C-ordered array or canonical CSR matrix of `dtype`; possibly a view."""
+        raise NotImplementedError
+
+    def session(self) -> contextlib.AbstractContextManager["Rows"]:
+        """The rows for one solve. What it holds elsewhere is released on exit."""
+        return contextlib.nullcontext(self)
+
+    def scaled(self, exponents: Any) -> "Rows":
+        """These rows times ``2**exponents``, which is one integer or one for each row."""
+        from .scaled import ScaledRows  # a subclass of this one
+
+        return ScaledRows(self, exponents)
+
+    # Sizes
+
+    @cached_property
+    def head(self) -> tuple[Block, int]:
+        """The first few rows, and their number."""
+        count = min(self.shape[0], _HEAD_ROWS)
+        if self._resident is not None:
+            return cut(self._resident, slice(count)), count
+        return as_block(self.read(np.arange(count))), count
+
+    @cached_property
+    def row_entries(self) -> float:
+        """Roughly how many entries a row has."""
+        block, count = self.head
+        if not is_sparse(block):
+            return self.shape[1]
+        # The first rows of a sparse operator may be its emptiest, as in tomography.
+        return max(len(block[0]) / count, min(self.shape[1], 4 * math.sqrt(self.shape[1])))
+
+    @cached_property
+    def block_rows(self) -> int:
+        """The most rows to read at once."""
+        return max(1, int(BLOCK_BYTES / (self.row_entries * self.dtype.itemsize)))
+
+    def magnitude(self) -> float:
+        """A cheap guess at the size of the entries: zero or NaN if there is none."""
+        block, count = self.head
+        magnitudes = np.empty(count)
+        passes.row_magnitudes(block, magnitudes)
+        return float(magnitudes.max())
+
+    def magnitudes(self) -> Array:
+        """The size of each row's largest entry. Raises if A is not finite."""
+        magnitudes = self.per_row(passes.row_magnitudes)
+        if np.isnan(magnitudes).any():
+            at = int(np.isnan(magnitudes).argmax())
+            raise ValueError(f"A has NaN or infinity in row {at}; its entries must be finite")
+        return magnitudes
+
+    def peak(self) -> float:
+        """The size of the largest entry. Raises if A is not finite."""
+        return float(self.magnitudes().max())
+
+    # Access
+
+    def whole(self) -> Block | None:
+        """All the rows as one block, if they are in memory or fit in a single read."""
+        if self._resident is None and self.shape[0] <= self.block_rows:
+            self._resident = as_block(self.read(np.arange(self.shape[0])))
+        return self._resident
+
+    def load(self) -> Matrix | None:
+        """All the rows as one matrix, unless that means copying more than `memory` bytes."""
+        matrices, total = [], 0
+        for part in self.spans():
+            matrices.append(self.read(np.arange(part.start, part.stop)).copy())
+            total += nbytes(matrices[-1])
+            if total > self.memory:
+                return None
+        return stack(matrices)
+
+    def spans(self) -> Iterator[slice]:
+        m = self.shape[0]
+        return (slice(i, min(i + self.block_rows, m)) for i in range(0, m, self.block_rows))
+
+    def visit(self, sequence: Any, visitor: Visitor, b: Tall, v: Tall) -> int:
+        """Let `visitor` walk the start of a sequence of rows, and return how far it went."""
+        # A tall system may be solved from a few rows, so keep A only once a sweep has been read.
+        block = self.whole() if self._served >= self.shape[0] else self._resident
+        if block is not None:
+            return visitor.walk(block, sequence, sequence, b, v)
+        sequence = sequence[: self.block_rows]
+        indices, rows = np.unique(sequence, return_inverse=True)
+        self._served += len(sequence)
+        return visitor.walk(as_block(self.read(indices)), rows, sequence, b, v)
+
+    # Passes
+
+    def spread(self, vector: Array) -> Tall:
+        """Put a vector where the rows are. An empty one stands for an absent one."""
+        return vector
+
+    def gather(self, tall: Tall) -> Array:
+        """Undo `spread`."""
+        return np.asarray(tall)
+
+    def clone(self, tall: Tall) -> Tall:
+        """A copy that may be written to."""
+        return tall.copy()
+
+    def accumulate(
+        self, task: Callable[..., Any], tall: tuple[Tall, ...], *args: Any, writes: bool = False
+    ) -> Any:
+        """Sum ``task(block, *its part of each tall vector, *args)`` over all the blocks.
+
+        With `writes`, the task may change the first tall vector. The blocks are cut the same way
+        however many threads there are, so the sum does not depend on their number.
+        """
+        whole = self._resident
+        if whole is None:
+            return sum(
+                task(
+                    as_block(self.read(np.arange(part.start, part.stop))),
+                    *(vector[part] for vector in tall),
+                    *args,
+                )
+                for part in self.spans()
+            )
+        if len(self.parts) == 1:
+            return task(whole, *tall, *args)
+        return sum(
+            map_threaded(
+                lambda part: task(cut(whole, part), *(vector[part] for vector in tall), *args),
+                self.parts,
+            )
+        )
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """How threads share a pass over rows in memory. Each part may cost a vector of length n."""
+        m, n = self.shape
+        count = min(int(m * self.row_entries) // max(_PART_ENTRIES, 16 * n), m, 64)
+        if count <= 1:
+            return [slice(0, m)]
+        return [slice(m * i // count, m * (i + 1) // count) for i in range(count)]
+
+    def per_row(self, task: Callable[[Block, Array], float]) -> Array:
+        """The number that `task` writes for each row."""
+        out = self.spread(np.zeros(self.shape[0]))
+        self.accumulate(task, (out,), writes=True)
+        return self.gather(out)
+
+    def residual_norm(self, b: Tall, x: Array, v: Tall, damp: float) -> float:
+        """The norm of b - A x - damp v."""
+        if self.products is None:
+            return math.sqrt(self.accumulate(passes.squared_residual, (b, v), x, damp))
+        r = b - self.products.matvec(x)
+        return math.sqrt(passes.squared_norm(r - damp * v if len(v) else r))

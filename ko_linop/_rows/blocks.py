@@ -1,0 +1,67 @@
+"""Conversion between matrices and the blocks that the kernels take."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Block, Matrix
+
+
+def read_only(array: Array) -> Array:
+    """A view that kernels cannot write to. It also saves compiling them for both kinds of array."""
+    view = array.view()
+    view.setflags(write=False)
+    return view
+
+
+def as_block(matrix: Matrix) -> Block:
+    """View a C-ordered array or a canonical CSR matrix as a block."""
+    if isinstance(matrix, np.ndarray):
+        return read_only(matrix)
+    indptr, indices = (
+        read_only(a).view("u4" if a.itemsize == 4 else "u8")
+        for a in (matrix.indptr, matrix.indices)
+    )
+    return read_only(matrix.data), indices, indptr[:-1], indptr[1:]
+
+
+def is_sparse(block: Block) -> bool:
+    return isinstance(block, tuple)
+
+
+def cut(block: Block, part: slice) -> Block:
+    """A view of consecutive rows."""
+    if is_sparse(block):
+        data, indices, starts, stops = block
+        return data, indices, starts[part], stops[part]
+    return block[part]
+
+
+def spare_rows(like: Block, count: int, n: int) -> Block:
+    """A writable block of `count` zero rows, each with room for any row of `like`."""
+    if not is_sparse(like):
+        return np.zeros((count, n), like.dtype)
+    starts = np.arange(0, count * n, n, dtype=np.uint64)
+    data, indices = (np.zeros(count * n, array.dtype) for array in like[:2])
+    return data, indices, starts, starts.copy()
+
+
+def row_format(block: Block) -> tuple[Any, ...]:
+    """Blocks whose formats are equal can share their `spare_rows`."""
+    return (block[0].dtype, block[1].dtype) if is_sparse(block) else (block.dtype,)
+
+
+def stack(matrices: list[Matrix]) -> Matrix:
+    """The matrices one above the other; sparse if any of them is."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if any(map(sparse.issparse, matrices)):
+        return sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
+    return np.vstack(matrices)
+
+
+def nbytes(matrix: Matrix) -> int:
+    if sparse.issparse(matrix):
+        return int(matrix.nnz * (matrix.dtype.itemsize + 4) + 4 * matrix.shape[0])
+    return int(matrix.nbytes)

@@ -1,0 +1,73 @@
+"""NumPy arrays, in memory or mapped from a file."""
+
+import math
+import mmap
+from typing import Any
+
+import numpy as np
+
+from .._kernels.passes import squared_norm
+from .._typing import Array, Block, Indices, Matrix
+from .base import BLOCK_BYTES, Rows
+from .blocks import as_block
+
+#: Read by BLAS between two chances for Ctrl-C.
+_SLAB_BYTES = 2**27
+
+
+class DenseRows(Rows):
+    """An array that is used where it lies if the kernels can read it, and converted if not.
+
+    Conversion goes block by block until a solver has needed every row, and for good if the array
+    is mapped from a file or its copy would exceed the memory budget.
+    """
+
+    def __init__(self, array: Array) -> None:
+        super().__init__(array.shape, array.dtype)
+        self._array = array
+        self.row_entries = self.shape[1]
+        usable = array.dtype == self.dtype and array.flags.c_contiguous and array.flags.aligned
+        if usable or array.size * self.dtype.itemsize <= BLOCK_BYTES:
+            self._adopt(array if usable else np.array(array, self.dtype, order="C"))
+
+    def _adopt(self, array: Array) -> None:
+        self._array, self._resident = array, as_block(array)
+
+    def read(self, indices: Indices) -> Matrix:
+        first, last = indices[0], indices[-1]
+        rows = self._array[slice(first, last + 1) if last - first < len(indices) else indices]
+        return np.require(rows, self.dtype, ["C", "A"])
+
+    def whole(self) -> Block | None:
+        size = self._array.size * self.dtype.itemsize
+        if self._resident is None and size <= self.memory and not _is_mapped(self._array):
+            converted = np.empty(self.shape, self.dtype)
+            for part in self.spans():  # a transposition is faster in pieces that fit the cache
+                converted[part] = self._array[part]
+            self._adopt(converted)
+        return self._resident
+
+    def load(self) -> Matrix | None:
+        return self._array if self.whole() is not None else super().load()
+
+    def residual_norm(self, b: Array, x: Array, v: Array, damp: float) -> float:
+        array = self._array
+        in_blas = array.dtype == x.dtype and array.flags.forc and array.flags.aligned
+        if not in_blas or array.nbytes <= BLOCK_BYTES // 4:
+            return super().residual_norm(b, x, v, damp)
+        # BLAS keeps its threads spinning for a while after the caller's last product. They would
+        # take the cores from ours, so for a single pass it is better to use them.
+        total, step = 0.0, max(1, _SLAB_BYTES // array[0].nbytes)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(b), step):
+                part = slice(start, start + step)
+                r = array[part] @ x
+                r -= b[part]
+                total += squared_norm(r + damp * v[part] if len(v) else r)
+        return math.sqrt(total)
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)

@@ -1,0 +1,88 @@
+"""SciPy's sparse matrices and arrays."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._kernels import passes
+from .._typing import Array, Indices, Matrix
+from .base import Rows
+from .blocks import as_block, read_only
+
+
+class SparseRows(Rows):
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.shape, matrix.dtype)
+        self._matrix = canonical_csr(matrix, self.dtype)
+        self._resident = as_block(self._matrix)
+        self.row_entries = max(1.0, int(self._matrix.indptr[-1]) / self.shape[0])
+
+    def read(self, indices: Indices) -> Matrix:
+        return sparse.csr_array(self._matrix[indices])
+
+    def load(self) -> Matrix:
+        return self._matrix
+
+
+def canonical_csr(matrix: Any, dtype: np.dtype[Any]) -> Matrix:
+    """`matrix` as valid CSR of `dtype` without duplicates; itself if it already is that.
+
+    SciPy's conversions trust the indices, and some of them (`astype` for one) sort their input in
+    place. So the structure is checked first, and they only ever see arrays of our own.
+    """
+    if matrix.format == "coo":
+        for axis, index in enumerate((matrix.row, matrix.col)):
+            if index.size and not 0 <= index.min() <= index.max() < matrix.shape[axis]:
+                raise _bad_index(index, matrix.shape[axis])
+        # Converted before duplicates are summed, since small integers would overflow.
+        entries = (matrix.data.astype(dtype), (matrix.row, matrix.col))
+        return sparse.csr_array(entries, shape=matrix.shape)
+    if matrix.format != "csr":
+        if matrix.format in ("csc", "bsr"):
+            _is_canonical(matrix)
+        matrix = matrix.tocsr()
+    canonical = _is_canonical(matrix)
+    data, indices, indptr = arrays = matrix.data, matrix.indices, matrix.indptr
+    if canonical and data.dtype == dtype and all(map(_is_plain, arrays)):
+        return matrix
+    size = indptr[-1]
+    copies = data[:size].astype(dtype), _index_array(indices[:size]), _index_array(indptr)
+    result = sparse.csr_array(copies, shape=matrix.shape, copy=not canonical)
+    if not canonical:
+        result.sum_duplicates()
+    return result
+
+
+def _is_plain(array: Array) -> bool:
+    return array.flags.c_contiguous and array.dtype.isnative and array.itemsize >= 4
+
+
+def _index_array(array: Array) -> Array:
+    if array.dtype.kind not in "iu":
+        raise TypeError(f"A has indices of dtype {array.dtype}; expected integers")
+    return array if _is_plain(array) and array.dtype.kind == "i" else array.astype(np.int64)
+
+
+def _is_canonical(matrix: Any) -> bool:
+    """Whether the indices of a compressed matrix are sorted and unique. Raises if invalid."""
+    lines, width = matrix.shape[::-1] if matrix.format == "csc" else matrix.shape
+    if matrix.format == "bsr":
+        lines, width = lines // matrix.blocksize[0], width // matrix.blocksize[1]
+    indptr, indices = _index_array(matrix.indptr), _index_array(matrix.indices)
+    verdict = passes.BAD_POINTERS
+    if indptr.shape == (lines + 1,) and indices.shape == matrix.data.shape[:1]:
+        verdict = passes.inspect_structure(read_only(indptr), read_only(indices), width)
+    if verdict == passes.BAD_POINTERS:
+        raise ValueError(
+            f"A has an invalid indptr; expected {lines + 1} values that rise from 0 to at most the "
+            f"length of both indices ({len(indices)}) and data ({len(matrix.data)})"
+        )
+    if verdict == passes.BAD_INDEX:
+        raise _bad_index(indices[: indptr[-1]], width)
+    return verdict == passes.CANONICAL
+
+
+def _bad_index(indices: Array, size: int) -> ValueError:
+    found = indices.min() if indices.min() < 0 else indices.max()
+    return ValueError(f"A has the index {found} out of range; its indices must be in range({size})")

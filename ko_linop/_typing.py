@@ -1,0 +1,19 @@
+"""Type aliases shared by every layer."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Indices: TypeAlias = NDArray[np.intp]
+Callback: TypeAlias = Callable[[Array], object]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+#: Anything that `as_row_operator` accepts.
+Operator: TypeAlias = Any
+#: A two-dimensional ndarray or a CSR array.
+Matrix: TypeAlias = Any
+#: Rows as the kernels take them: a C-ordered array, or (data, indices, starts, stops).
+Block: TypeAlias = Any

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real matrices and measurements; docs/data.md says how to build it."""
+    if not os.environ.get("KO_LINOP_DATA"):
+        pytest.skip("KO_LINOP_DATA is unset")
+    return Path(os.environ["KO_LINOP_DATA"])

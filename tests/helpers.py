@@ -1,0 +1,76 @@
+"""Problems and small tools that several test files use."""
+
+import contextlib
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+from numpy.linalg import norm
+from scipy import io, sparse
+
+import ko_linop
+
+ROW_ACTION = [ko_linop.ko, ko_linop.rko, ko_linop.kaczmarz, ko_linop.rk]
+SOLVERS = [*ROW_ACTION]
+STORAGE = [np.asarray, sparse.csr_array]
+
+
+def normal(rng, shape, dtype=float):
+    values = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        values = values + 1j * rng.standard_normal(shape)
+    return values.astype(dtype)
+
+
+def system(m=60, n=12, dtype=float, seed=0, density=1.0, noise=0.0):
+    """A, b and the x that b was made from. `noise` is relative to b."""
+    rng = np.random.default_rng(seed)
+    A = normal(rng, (m, n), dtype) * (rng.random((m, n)) < density)
+    x = normal(rng, n, dtype)
+    b, e = A @ x, normal(rng, m, dtype)
+    return A, b + float(noise * norm(b) / norm(e)) * e, x
+
+
+def nearest(A, b, x0):
+    """The least-squares solution nearest x0."""
+    return x0 + np.linalg.pinv(A, rcond=1e-12) @ (b - A @ x0)
+
+
+def assert_close(x, expected, rtol=1e-10):
+    assert np.shape(x) == np.shape(expected)
+    assert norm(np.subtract(x, expected)) <= rtol * norm(expected)
+
+
+def trajectory(solver, A, b, steps, **options):
+    """The iterate after each of the first row steps."""
+    seen = []
+    solver(A, b, rtol=0, max_steps=steps, callback=seen.append, callback_every=1, **options)
+    assert len(seen) == steps
+    return np.array(seen)
+
+
+def read_matrix(data, name):
+    matrix = io.mmread(data / "matrices" / f"{name}.mtx.gz")
+    return sparse.csr_array(matrix) * 1.0 if sparse.issparse(matrix) else matrix.ravel()
+
+
+def run_python(code, **kwargs):
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **kwargs)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@contextlib.contextmanager
+def peak_memory():
+    """Yields a list that ends up holding the most bytes allocated at once."""
+    import tracemalloc
+
+    peak = []
+    tracemalloc.start()
+    try:
+        yield peak
+        peak.append(tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
