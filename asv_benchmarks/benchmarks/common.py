@@ -1,0 +1,81 @@
+"""Problems and the way of timing, shared by the asv suite and the comparisons."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import io, sparse
+from scipy.sparse import linalg
+
+RTOL = 1e-8
+#: Shrinks every problem, to check that the benchmarks run. The figures then mean nothing.
+SMALL = bool(os.environ.get("KO_LINOP_SMALL"))
+
+
+def size(full: int, small: int | None = None) -> int:
+    return (small or max(full // 20, min(full, 10))) if SMALL else full
+
+
+def right_hand_side(A: Any, noise: float = 0.0) -> np.ndarray:
+    """A @ x for a standard normal x, plus white noise of the given relative norm."""
+    rng = np.random.default_rng(1)
+    b = A @ rng.standard_normal(A.shape[1]).astype(A.dtype)
+    e = rng.standard_normal(len(b)).astype(A.dtype)
+    return b + e * float(noise * np.linalg.norm(b) / np.linalg.norm(e))
+
+
+def uniform(m: int, n: int, dtype: str = "float64") -> np.ndarray:
+    """Entries uniform on [0.5, 1], in both parts if complex."""
+    rng = np.random.default_rng(0)
+    A = rng.uniform(0.5, 1, (m, n))
+    if np.dtype(dtype).kind == "c":
+        A = A + 1j * rng.uniform(0.5, 1, (m, n))
+    return A.astype(dtype, copy=False)
+
+
+def scattered(m: int, n: int, per_row: int, dtype: str = "float64") -> sparse.csr_array:
+    """A CSR matrix with `per_row` entries in each row, one in each of as many bands of columns."""
+    band = n // per_row
+    columns = np.random.default_rng(0).integers(band, size=(m, per_row)) + band * np.arange(per_row)
+    indptr = np.arange(m + 1, dtype=np.int32) * per_row
+    data = uniform(m, per_row, dtype).ravel()
+    return sparse.csr_array((data, columns.ravel().astype(np.int32), indptr), shape=(m, n))
+
+
+def real_matrices() -> dict[str, sparse.csr_array]:
+    """The matrices under KO_LINOP_DATA, or none if that is unset."""
+    folder = os.environ.get("KO_LINOP_DATA")
+    paths = sorted(Path(folder, "matrices").glob("*.mtx.gz")) if folder else []
+    return {
+        path.name.removesuffix(".mtx.gz"): sparse.csr_array(io.mmread(path)) * 1.0
+        for path in paths
+        if "_rhs" not in path.name
+    }
+
+
+def scipy_lsqr(A: Any, b: np.ndarray) -> np.ndarray:
+    """The peer on a consistent system."""
+    return linalg.lsqr(A, b, atol=0, btol=RTOL, conlim=0, iter_lim=20_000)[0]
+
+
+def relative_residual(A: Any, b: np.ndarray, x: np.ndarray) -> float:
+    return float(np.linalg.norm(b - A @ x) / np.linalg.norm(b))
+
+
+def race(*sides: Callable[[], Any], rounds: int = 5) -> tuple[list[float], list[Any]]:
+    """The best time of each side and its result. After a warm-up the sides take turns.
+
+    Quick sides get more than `rounds` turns, up to about a second in all.
+    """
+    results = [side() for side in sides]
+    times: list[list[float]] = [[] for _ in sides]
+    rounds, patience = (1, 0.0) if SMALL else (rounds, 1.0)
+    while len(times[0]) < rounds or sum(map(sum, times)) < patience:
+        for side, record in zip(sides, times, strict=True):
+            start = time.perf_counter()
+            side()
+            record.append(time.perf_counter() - start)
+    return [min(record) for record in times], results

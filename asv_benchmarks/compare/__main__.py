@@ -1,0 +1,21 @@
+"""Print the named comparisons, or all of them, as Markdown tables."""
+
+import argparse
+
+from ..tables import print_table
+from . import dense, steps
+
+SECTIONS = {
+    "dense": dense.against_lsqr,
+    "steps": steps.row_steps,
+    "sweeps": steps.sparse_sweeps,
+    "scaling": steps.scaling,
+}
+
+parser = argparse.ArgumentParser("python -m asv_benchmarks.compare", description=__doc__)
+parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+names = parser.parse_args().sections or list(SECTIONS)
+if unknown := set(names) - set(SECTIONS):
+    parser.error(f"no such section: {', '.join(sorted(unknown))}")
+for name in names:
+    print_table(name, SECTIONS[name]())
