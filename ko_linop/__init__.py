@@ -1,16 +1,24 @@
 """Row-action solvers built on the Kaczmarz method with oblique projection."""
 
-from . import problems
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from . import callbacks, problems
 from ._api.functions import kaczmarz, ko, rk, rko
 from ._api.solve import solve
 from ._result import ConvergenceWarning, Result, Status
+from ._rows import as_row_operator
+from ._rows.base import RowOperator
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
     "Result",
+    "RowOperator",
     "Status",
+    "as_row_operator",
+    "callbacks",
     "kaczmarz",
     "ko",
     "problems",
@@ -18,3 +26,10 @@ __all__ = [
     "rko",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # On first use, because it imports PyLops.
+    if name == "pylops":
+        return _importlib.import_module(".pylops", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

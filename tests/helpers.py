@@ -16,6 +16,24 @@ SOLVERS = [*ROW_ACTION]
 STORAGE = [np.asarray, sparse.csr_array]
 
 
+class UserRows:
+    """The least that a user must write. It holds the solvers to their side of the protocol."""
+
+    def __init__(self, A):
+        self._A, self.shape, self.dtype = A, A.shape, A.dtype
+        self.requests = []
+
+    def get_rows(self, indices):
+        assert indices.dtype == np.intp
+        assert (np.diff(indices) > 0).all()
+        self.requests.append(len(indices))
+        return self._A[indices]
+
+
+def dense(matrix):
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def normal(rng, shape, dtype=float):
     values = rng.standard_normal(shape)
     if np.dtype(dtype).kind == "c":

@@ -1,8 +1,10 @@
 """Problems and the way of timing, shared by the asv suite and the comparisons."""
 
+import multiprocessing
 import os
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +65,18 @@ def scipy_lsqr(A: Any, b: np.ndarray) -> np.ndarray:
 
 def relative_residual(A: Any, b: np.ndarray, x: np.ndarray) -> float:
     return float(np.linalg.norm(b - A @ x) / np.linalg.norm(b))
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has had resident. Linux only."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0]) / 1e6
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """So that `peak_megabytes` counts nothing else."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def race(*sides: Callable[[], Any], rounds: int = 5) -> tuple[list[float], list[Any]]:

@@ -3,13 +3,15 @@
 import argparse
 
 from ..tables import print_table
-from . import dense, steps
+from . import dense, steps, storage
 
 SECTIONS = {
     "dense": dense.against_lsqr,
     "steps": steps.row_steps,
     "sweeps": steps.sparse_sweeps,
     "scaling": steps.scaling,
+    "operators": storage.operators,
+    "hdf5": storage.large_hdf5,
 }
 
 parser = argparse.ArgumentParser("python -m asv_benchmarks.compare", description=__doc__)

@@ -37,6 +37,9 @@ _PARAMETERS = {
     Call back after every so many row steps instead of after each iteration.""",
     "show": """bool, optional
     Show a progress bar on standard error.""",
+    "verify": """{"full", "sample"}, optional
+    Compute the residual of the stopping test on every row, or estimate it from a fresh random
+    sample of them. A sample can miss a few rows that are wrong, or NaN.""",
 }
 
 _RETURNS = """\

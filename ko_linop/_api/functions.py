@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 from .._result import Status
 from .._rows import as_rows
 from .._typing import Array, Callback, Operator, Seed
+from .._warn import warn
 from .docs import documented
 from .options import check_options
-from .report import warn
 from .run import run
 
 
 def _like_cg(name: str, arguments: Mapping[str, Any]) -> tuple[Array, int]:
     if arguments["M"] is not None:
-        warn(f"{name} takes no preconditioner, so M is ignored", UserWarning)
+        warn(f"{name} takes no preconditioner, so M is ignored")
     rows = as_rows(arguments["A"])
     result = run(name, rows, check_options(arguments, rows), arguments, like_cg=True)
     if result.converged:
@@ -39,6 +39,7 @@ def ko(
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by Kaczmarz's method with oblique projection.
 
@@ -76,6 +77,7 @@ def rko(
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by oblique projections onto random rows.
 
@@ -112,6 +114,7 @@ def kaczmarz(
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by Kaczmarz's method, also known as ART.
 
@@ -147,6 +150,7 @@ def rk(
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by orthogonal projections onto random rows.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import count
+from .._checks import count, one_of
 from .._methods.options import Options
 from .._rows.base import Rows
 
@@ -39,4 +39,5 @@ _CHECKS: dict[str, Callable[[Any, Rows], Any]] = {
     "max_steps": lambda value, rows: count(value, "max_steps"),
     "callback_every": lambda value, rows: count(value, "callback_every"),
     "show": lambda value, rows: bool(value),
+    "verify": lambda value, rows: one_of(value, "verify", ("full", "sample")),
 }

@@ -1,14 +1,8 @@
 """From a finished method to a `Result`, and a warning where one is owed."""
 
-import os
-import sys
-import warnings
-from types import FrameType
-
 from .._methods.base import Method
 from .._result import SUCCESSES, ConvergenceWarning, Result, Status
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+from .._warn import warn
 
 _OUTCOMES = {
     Status.CONVERGED: "met the tolerance",
@@ -57,12 +51,3 @@ def _advice(method: Method, status: Status) -> str:
     return (
         cause if status is Status.STALLED else f" Raise the cap if the residual is falling.{cause}"
     )
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the caller's line, however deep in the package the cause was found."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -26,6 +26,7 @@ def solve(
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    verify: str = "full",
 ) -> Result:
     """Solve ``A x = b`` by the named method.
 

@@ -29,6 +29,14 @@ def squared_residual(A: Block, b: Array, v: Array, x: Array, damp: float) -> flo
 
 
 @kernel
+def multiply(A: Block, out: Array, x: Array) -> float:
+    """out = A x."""
+    for i in range(len(out)):
+        out[i] = dot(row(A, i), x, row(A, min(i + 1, len(out) - 1)))
+    return 0.0
+
+
+@kernel
 def row_norms(A: Block, out: Array) -> float:
     """Fill `out` with the squared row norms, and return their sum."""
     total = 0.0

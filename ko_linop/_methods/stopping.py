@@ -65,7 +65,7 @@ class Lookout:
 
     def missed(self, tally: Array, residual: float, steps: int, cost: int) -> None:
         """A quiet stretch misled: ask more of the next, and first work as much as a look costs."""
-        tally["target"] *= max(self._tolerance / residual, 0.1) ** 2
+        tally["target"] *= min(max(self._tolerance / residual, 0.1), 1) ** 2
         tally["pause"] = max(cost, steps // 16) // self._span
 
 

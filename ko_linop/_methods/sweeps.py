@@ -12,6 +12,7 @@ from .._typing import Array
 from .base import Method, rows_per_call
 from .options import Options
 from .orders import ORDERS, Cursor, Pool
+from .sampling import CAUTION, sample_size, sampled_residual_norm
 from .stopping import Lookout, StallTest
 from .system import System
 from .walkers import PaperWalker, Walker
@@ -73,7 +74,8 @@ class Sweeps(Method):
             if status := self.check():
                 return status
             if signal == QUIET:
-                self._lookout.missed(self._walker.tally, self.residual, self.steps, self._m // 2)
+                cost = self._m if self._options.verify == "full" else sample_size(self.system)
+                self._lookout.missed(self._walker.tally, self.residual, self.steps, cost // 2)
         if at_review and self._has_stalled():
             return self.check() or Status.STALLED
         return None
@@ -110,9 +112,16 @@ class Sweeps(Method):
 
     def check(self) -> Status | None:
         if self._checked[0] != self.steps:
-            residual = self.system.residual_norm(self.solution(), self._v)
-            self._checked = self.steps, self.judge(residual)
+            self._checked = self.steps, self._verify(self.solution())
         return self._checked[1]
+
+    def _verify(self, x: Array) -> Status | None:
+        if self._options.verify == "full":
+            return self.judge(self.system.residual_norm(x, self._v))
+        status = self.judge(sampled_residual_norm(self.system, x, self._v, self._options.generator))
+        if status is not Status.CONVERGED:
+            return status
+        return Status.ESTIMATED if self.residual <= CAUTION * self.system.tolerance else None
 
     def solution(self) -> Array:
         return self._walker.solution()

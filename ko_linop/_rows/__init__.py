@@ -1,17 +1,75 @@
 """Row access: one file for each kind of storage, behind one protocol."""
 
+import copy
+
+import numpy as np
 from scipy.sparse import issparse
 
-from .._checks import as_numbers
+from .._checks import as_numbers, count
 from .._typing import Operator
-from .base import Rows
+from .base import RowOperator, Rows
 from .dense import DenseRows
+from .probed import ProbedRows
+from .pylops import PylopsRows, bare_matrix, is_pylops
 from .sparse import SparseRows
+from .stored import StoredRows
+from .user import UserRows
 
 
 def as_rows(A: Operator) -> Rows:
+    if type(A) is np.ndarray:
+        return DenseRows(as_numbers(A, "A"))
     if isinstance(A, Rows):
         return A
+    if hasattr(A, "get_rows"):
+        return UserRows(A)
     if issparse(A):
         return SparseRows(A)
+    if is_pylops(A):
+        matrix = bare_matrix(A)
+        return PylopsRows(A) if matrix is None else as_rows(matrix)
+    if hasattr(A, "matvec") and hasattr(A, "shape"):
+        return ProbedRows(A)
+    is_sliceable = hasattr(A, "__getitem__") and isinstance(getattr(A, "dtype", None), np.dtype)
+    if is_sliceable and not isinstance(A, np.ndarray):
+        return StoredRows(A)
     return DenseRows(as_numbers(A, "A"))
+
+
+def as_row_operator(A: Operator, *, memory: int | None = None) -> RowOperator:
+    """Give any matrix or operator the `RowOperator` interface, as every solver does with its ``A``.
+
+    Call it yourself to set the memory budget, or to probe an operator once for several solves.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator
+        An array or anything that converts to one, a SciPy sparse matrix, an array on disk
+        (``numpy.memmap``, h5py, Zarr), a Dask array, a PyLops operator, a `RowOperator`, or any
+        object with ``shape`` and ``matvec``. It must not change while the result is in use.
+    memory : int, optional
+        The most bytes to spend on a copy of `A` or on anything else of that size: probed rows, an
+        array converted to C order, the table that a greedy order keeps. 1 GiB by default.
+
+    Returns
+    -------
+    RowOperator
+        Its dtype is float32, float64, complex64 or complex128. If `A` is linear only over the
+        reals, its rows are those of the real matrix that acts on interleaved real and imaginary
+        parts; solvers still take and return the vectors of `A` itself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import LinearOperator
+    >>> from ko_linop import as_row_operator
+    >>> rows = as_row_operator(LinearOperator((3, 3), np.cumsum), memory=2**20)
+    >>> rows.get_rows(np.array([0, 2]))
+    array([[1., 0., 0.],
+           [1., 1., 1.]])
+    """
+    rows = as_rows(A)
+    if memory is not None:
+        rows = copy.copy(rows) if rows is A else rows
+        rows.memory = count(memory, "memory")
+    return rows

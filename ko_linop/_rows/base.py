@@ -73,10 +73,6 @@ class Visitor(Protocol):
 class Rows:
     """A checked `RowOperator`. A kind of storage need only implement `read`."""
 
-    #: The operator's own products, if it has any that are better than a pass over its rows.
-    products: Products | None = None
-    #: Whether a row costs about as much as a product.
-    costly = False
     #: The rows at which the parts held by different machines begin and end.
     partition: tuple[int, ...] | None = None
 
@@ -85,11 +81,25 @@ class Rows:
         self.dtype = working_dtype(dtype, "A")
         self.data_space, self.model_space = Space(self.shape[0]), Space(self.shape[1])
         self.memory = DEFAULT_MEMORY
-        self._resident: Block | None = None
         self._served = 0
 
     def __repr__(self) -> str:
         return f"<{self.shape[0]}x{self.shape[1]} RowOperator with dtype={self.dtype}>"
+
+    @cached_property
+    def resident(self) -> Block | None:
+        """All the rows as one block, if they are in memory."""
+        return None
+
+    @cached_property
+    def products(self) -> Products | None:
+        """The operator's own products, if it has any that are better than a pass over its rows."""
+        return None
+
+    @cached_property
+    def costly(self) -> bool:
+        """Whether a row costs about as much as a product, and LSQR can do without rows."""
+        return False
 
     def get_rows(self, indices: Indices) -> Matrix:
         indices = np.asarray(indices)
@@ -122,8 +132,8 @@ class Rows:
     def head(self) -> tuple[Block, int]:
         """The first few rows, and their number."""
         count = min(self.shape[0], _HEAD_ROWS)
-        if self._resident is not None:
-            return cut(self._resident, slice(count)), count
+        if self.resident is not None:
+            return cut(self.resident, slice(count)), count
         return as_block(self.read(np.arange(count))), count
 
     @cached_property
@@ -163,9 +173,9 @@ class Rows:
 
     def whole(self) -> Block | None:
         """All the rows as one block, if they are in memory or fit in a single read."""
-        if self._resident is None and self.shape[0] <= self.block_rows:
-            self._resident = as_block(self.read(np.arange(self.shape[0])))
-        return self._resident
+        if self.resident is None and self.shape[0] <= self.block_rows:
+            self.resident = as_block(self.read(np.arange(self.shape[0])))
+        return self.resident
 
     def load(self) -> Matrix | None:
         """All the rows as one matrix, unless that means copying more than `memory` bytes."""
@@ -184,7 +194,7 @@ class Rows:
     def visit(self, sequence: Any, visitor: Visitor, b: Tall, v: Tall) -> int:
         """Let `visitor` walk the start of a sequence of rows, and return how far it went."""
         # A tall system may be solved from a few rows, so keep A only once a sweep has been read.
-        block = self.whole() if self._served >= self.shape[0] else self._resident
+        block = self.whole() if self._served >= self.shape[0] else self.resident
         if block is not None:
             return visitor.walk(block, sequence, sequence, b, v)
         sequence = sequence[: self.block_rows]
@@ -214,7 +224,7 @@ class Rows:
         With `writes`, the task may change the first tall vector. The blocks are cut the same way
         however many threads there are, so the sum does not depend on their number.
         """
-        whole = self._resident
+        whole = self.resident
         if whole is None:
             return sum(
                 task(
@@ -246,6 +256,15 @@ class Rows:
         """The number that `task` writes for each row."""
         out = self.spread(np.zeros(self.shape[0]))
         self.accumulate(task, (out,), writes=True)
+        return self.gather(out)
+
+    def multiply(self, x: Array) -> Array:
+        """A x."""
+        x = x.astype(np.promote_types(self.dtype, working_dtype(x.dtype, "x")))
+        if self.products is not None:
+            return self.products.matvec(x)
+        out = self.spread(np.zeros(self.shape[0], x.dtype))
+        self.accumulate(passes.multiply, (out,), x, writes=True)
         return self.gather(out)
 
     def residual_norm(self, b: Tall, x: Array, v: Tall, damp: float) -> float:

@@ -31,7 +31,7 @@ class DenseRows(Rows):
             self._adopt(array if usable else np.array(array, self.dtype, order="C"))
 
     def _adopt(self, array: Array) -> None:
-        self._array, self._resident = array, as_block(array)
+        self._array, self.resident = array, as_block(array)
 
     def read(self, indices: Indices) -> Matrix:
         first, last = indices[0], indices[-1]
@@ -40,12 +40,12 @@ class DenseRows(Rows):
 
     def whole(self) -> Block | None:
         size = self._array.size * self.dtype.itemsize
-        if self._resident is None and size <= self.memory and not _is_mapped(self._array):
+        if self.resident is None and size <= self.memory and not _is_mapped(self._array):
             converted = np.empty(self.shape, self.dtype)
             for part in self.spans():  # a transposition is faster in pieces that fit the cache
                 converted[part] = self._array[part]
             self._adopt(converted)
-        return self._resident
+        return self.resident
 
     def load(self) -> Matrix | None:
         return self._array if self.whole() is not None else super().load()

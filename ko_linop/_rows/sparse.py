@@ -15,7 +15,7 @@ class SparseRows(Rows):
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix.shape, matrix.dtype)
         self._matrix = canonical_csr(matrix, self.dtype)
-        self._resident = as_block(self._matrix)
+        self.resident = as_block(self._matrix)
         self.row_entries = max(1.0, int(self._matrix.indptr[-1]) / self.shape[0])
 
     def read(self, indices: Indices) -> Matrix:

@@ -1,0 +1,175 @@
+"""Operators that offer only products. Their rows are found by applying them to unit vectors."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Block, Indices, Matrix
+from .._warn import warn
+from .base import BLOCK_BYTES, DEFAULT_MEMORY, Products, Rows
+from .blocks import as_block, nbytes, stack
+from .products import LinearMap
+from .user import checked_rows
+
+#: Probing that would write more vector entries than this, minutes of work at the very least, is
+#: refused. The limit grows with the memory budget.
+_HOPELESS = 1e10
+#: What Python adds to a product, in vector entries.
+_OVERHEAD = 10_000
+#: With this few columns, a faulty adjoint can be done without.
+_FEW_COLUMNS = 4096
+
+
+class ProbedRows(Rows):
+    """Probes nothing until a row is asked for, so that LSQR can work from products alone."""
+
+    def __init__(self, operator: Any) -> None:
+        self._map = linear = LinearMap(operator)
+        super().__init__(linear.shape, linear.dtype)
+        self.data_space, self.model_space = linear.data_space, linear.model_space
+        self._block_product = cache(linear.block_product)
+        self._lock = threading.Lock()
+        self._rmatvec = linear.rmatvec
+        if linear.rmatvec is not None and not linear.adjoint_is_true:
+            if self.shape[1] <= _FEW_COLUMNS:
+                self._rmatvec = None
+            else:
+                warn("A.rmatvec is not the adjoint of A.matvec; least squares will be wrong")
+
+    @cached_property
+    def products(self) -> Products | None:
+        return Products(self._map.matvec, self._rmatvec)
+
+    @cached_property
+    def costly(self) -> bool:
+        return self.products is not None and self.products.rmatvec is not None
+
+    def magnitude(self) -> float:
+        return float(abs(self._map.image).max() / abs(self._map.sample).max())
+
+    def peak(self) -> float:
+        return self.magnitude()
+
+    @cached_property
+    def row_entries(self) -> float:
+        kept = self._kept()
+        return self.shape[1] if kept is None else max(1, kept.size / self.shape[0])
+
+    @cached_property
+    def block_rows(self) -> int:
+        # By columns, a block costs n products however tall it is.
+        return max(1, self.memory // (8 * self.shape[1] * self.dtype.itemsize))
+
+    @cached_property
+    def resident(self) -> Block | None:
+        kept = self._kept()
+        return None if kept is None else as_block(kept)
+
+    def load(self) -> Matrix | None:
+        return self._kept()
+
+    def read(self, indices: Indices) -> Matrix:
+        kept = self._kept()
+        return self._probe(indices, math.inf) if kept is None else kept[indices]
+
+    def _kept(self) -> Matrix | None:
+        with self._lock:
+            return self._matrix
+
+    @cached_property
+    def _matrix(self) -> Matrix | None:
+        """Every row, unless they must be probed again whenever they are needed."""
+        m = self.shape[0]
+        self._refuse_if_hopeless(self._cost(m), "Finding its rows")
+        # Joining the probed blocks briefly takes twice their size.
+        matrix = self._probe(np.arange(m), self.memory / 2)
+        if matrix is None:
+            sweep = self._cost(self.block_rows) * math.ceil(m / self.block_rows)
+            self._refuse_if_hopeless(sweep, "Its rows exceed the memory budget, and each sweep")
+        return matrix
+
+    def _cost(self, rows: int) -> int:
+        """The products that it takes to find this many rows."""
+        return min(rows, self.shape[1]) if self._map.adjoint_is_true else self.shape[1]
+
+    def _refuse_if_hopeless(self, products: int, what: str) -> None:
+        m, n = self.shape
+        if products * (m + n + _OVERHEAD) > _HOPELESS * max(1, self.memory / DEFAULT_MEMORY):
+            raise ValueError(
+                f"A is a {m:,} x {n:,} operator that offers only products. {what} would take "
+                f"{products:,} of them, and up to {m * n * self.dtype.itemsize / 2**30:,.1f} GiB "
+                f"against a budget of {self.memory / 2**30:.3g} GiB. Use ko_linop.solve or "
+                "ko_linop.lsqr, which need only matvec and rmatvec; or give A a get_rows method; "
+                "or raise the budget with as_row_operator(A, memory=...)"
+            )
+
+    def _probe(self, indices: Indices, budget: float) -> Matrix | None:
+        """These rows, from the cheaper side, or None once they are on course to exceed `budget`."""
+        by_rows = self._cost(len(indices)) < self.shape[1]
+        total = len(indices) if by_rows else self.shape[1]
+        blocks, done, size = [], 0, 0
+        for block in self._rows(indices) if by_rows else self._columns(indices):
+            blocks.append(block)
+            done, size = done + block.shape[0], size + nbytes(block)
+            if size * total > budget * done:
+                return None
+        matrix = stack(blocks)
+        blocks.clear()
+        shape = len(indices), self.shape[1]
+        matrix = checked_rows(matrix if by_rows else matrix.T, shape, self.dtype, "A.matvec")
+        return self._without_noise_rows(matrix, self._map.image[indices])
+
+    def _rows(self, indices: Indices) -> Iterator[Matrix]:
+        for units, rows in self._unit_products(self._block_product(True), indices, self.shape[0]):
+            yield self._sparsified(rows.conj(), self._row_sizes[units, None])
+
+    def _columns(self, indices: Indices) -> Iterator[Matrix]:
+        n = self.shape[1]
+        for _, columns in self._unit_products(self._block_product(False), np.arange(n), n):
+            yield self._sparsified(columns[:, indices], self._row_sizes[indices])
+
+    def _unit_products(
+        self, product: Callable[[Array], Array], indices: Indices, size: int
+    ) -> Iterator[tuple[Indices, Array]]:
+        step = max(
+            1, min(BLOCK_BYTES, self.memory // 16) // (max(self.shape) * self.dtype.itemsize)
+        )
+        for start in range(0, len(indices), step):
+            units = indices[start : start + step]
+            vectors = np.zeros((len(units), size), self.dtype)
+            vectors[np.arange(len(units)), units] = 1
+            yield units, product(vectors)
+
+    @cached_property
+    def _row_sizes(self) -> Array:
+        """A rough guess at each row's norm."""
+        return abs(self._map.image) / abs(self._map.sample).mean()
+
+    def _sparsified(self, block: Array, row_sizes: Array) -> Matrix:
+        """`block` as CSR if it is mostly zeros, or the rounding noise that FFTs leave for them."""
+        sizes = abs(block)
+        scale = np.minimum(sizes.max(axis=1, keepdims=True), row_sizes)
+        negligible = sizes <= 4 * np.finfo(self.dtype).eps * scale
+        if negligible.mean() < 0.75:
+            return block
+        return sparse.csr_array(np.where(negligible, 0, block))
+
+    def _without_noise_rows(self, matrix: Matrix, image: Array) -> Matrix:
+        """Zero the rows that are pure rounding noise, on which a projection would go astray.
+
+        Unlike a row that is merely small, such a row does not reproduce the operator's product.
+        """
+        found = matrix @ self._map.sample
+        size = np.maximum(abs(found), abs(image))
+        tiny = size <= 64 * np.finfo(self.dtype).eps * abs(self._map.image).max()
+        noise = tiny & (abs(found - image) > 0.01 * size)
+        if sparse.issparse(matrix):
+            matrix.data[np.repeat(noise, np.diff(matrix.indptr))] = 0
+        else:
+            matrix[noise] = 0
+        return matrix

@@ -1,0 +1,47 @@
+"""A user's own `RowOperator`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._checks import as_numbers
+from .._typing import Indices, Matrix
+from .base import Products, Rows
+from .blocks import read_only
+from .products import checked_product
+from .sparse import canonical_csr
+
+
+class UserRows(Rows):
+    def __init__(self, operator: Any) -> None:
+        for member in ("shape", "dtype"):
+            if not hasattr(operator, member):
+                raise TypeError(f"A has get_rows but no {member}; a RowOperator needs both")
+        super().__init__(operator.shape, operator.dtype)
+        self._operator = operator
+        if hasattr(operator, "matvec") and hasattr(operator, "rmatvec"):
+            m, n = self.shape
+            self.products = Products(
+                checked_product(operator.matvec, "matvec", m, self.dtype),
+                checked_product(operator.rmatvec, "rmatvec", n, self.dtype),
+            )
+
+    def read(self, indices: Indices) -> Matrix:
+        rows = self._operator.get_rows(read_only(indices))
+        return checked_rows(rows, (len(indices), self.shape[1]), self.dtype, "A.get_rows")
+
+
+def checked_rows(rows: Any, shape: tuple[int, int], dtype: np.dtype[Any], source: str) -> Matrix:
+    """Rows from code that is not ours, in the form that `Rows.read` promises."""
+    if not sparse.issparse(rows):
+        rows = as_numbers(rows, f"the result of {source}")
+    if rows.shape != shape:
+        raise ValueError(
+            f"{source} returned shape {rows.shape}; expected {shape}, one row for each index"
+        )
+    if rows.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"{source} returned dtype {rows.dtype}, but A.dtype is real ({dtype})")
+    if sparse.issparse(rows):
+        return canonical_csr(rows, dtype)
+    return np.require(rows, dtype, ["C", "A"])

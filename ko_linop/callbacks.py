@@ -1,0 +1,130 @@
+"""Ready-made callbacks. Pass one as ``callback=`` to any solver."""
+
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import norm
+
+from ._checks import as_numbers, check_finite, non_negative
+from ._rows import as_rows
+from ._typing import Array, Operator
+
+__all__ = ["History", "TimeLimit"]
+
+
+class _Residual:
+    """b - A x, for any kind of A."""
+
+    def __init__(self, A: Operator, b: ArrayLike) -> None:
+        self._rows = as_rows(A)
+        self._b = self._rows.data_space.flatten(b, "b")
+        check_finite(self._b, "b")
+
+    def __call__(self, x: Array) -> Array:
+        with self._rows.session() as rows:
+            x = rows.model_space.flatten(x, "x")
+            return rows.data_space.restore(self._b - rows.multiply(x))
+
+
+class History:
+    """Record the time, and optionally the residual and the error, at each call.
+
+    Parameters
+    ----------
+    A, b : optional
+        The system. If given, each call costs one product with `A`.
+    x_true : array_like, optional
+        A known solution.
+
+    Attributes
+    ----------
+    times : list of float
+        Seconds since the recorder was made, less the time spent in the recorder itself.
+    residuals : list of float
+        ``norm(b - A @ xk)``. Empty without `A` and `b`.
+    errors : list of float
+        ``norm(xk - x_true)``. Empty without `x_true`.
+
+    Examples
+    --------
+    >>> from ko_linop import callbacks, ko, problems
+    >>> A, b, x_true = problems.uniform(60, 20, rng=0)
+    >>> history = callbacks.History(A, b, x_true=x_true)
+    >>> x, info = ko(A, b, callback=history)
+    >>> history.errors[-1] < 1e-3 < history.errors[0]
+    True
+    """
+
+    def __init__(
+        self, A: Operator = None, b: ArrayLike | None = None, *, x_true: ArrayLike | None = None
+    ) -> None:
+        if (A is None) != (b is None):
+            raise TypeError("History needs both A and b to record residuals, or neither")
+        self._residual = None if b is None else _Residual(A, b)
+        self._x_true = None if x_true is None else as_numbers(x_true, "x_true").flatten()
+        self.times: list[float] = []
+        self.residuals: list[float] = []
+        self.errors: list[float] = []
+        self._start = time.perf_counter()
+
+    def __call__(self, xk: Array) -> None:
+        called, xk = time.perf_counter(), np.ravel(xk)
+        if self._x_true is not None:
+            if len(self._x_true) != len(xk):
+                raise ValueError(f"x_true has {len(self._x_true)} entries; expected {len(xk)}")
+            self.errors.append(float(norm(xk - self._x_true, check_finite=False)))
+        if self._residual is not None:
+            self.residuals.append(float(norm(self._residual(xk), check_finite=False)))
+        self.times.append(called - self._start)
+        self._start += time.perf_counter() - called
+
+    def plot(self, ax: Any = None, *, against_time: bool = False, label: str = "") -> Any:
+        """Draw the residuals and errors on a logarithmic scale, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+        against_time : bool, optional
+            Put seconds on the horizontal axis instead of the number of calls.
+        label : str, optional
+            A prefix for the legend's entries.
+        """
+        if not (self.residuals or self.errors):
+            raise ValueError("nothing to plot: give History A and b, or x_true, and run a solve")
+        if ax is None:
+            try:
+                from matplotlib import pyplot
+            except ImportError as error:
+                raise ImportError("History.plot needs matplotlib (the 'plot' extra)") from error
+            ax = pyplot.subplots()[1]
+        along = self.times if against_time else range(1, len(self.times) + 1)
+        for name, values in (("residual", self.residuals), ("error", self.errors)):
+            if values:
+                ax.semilogy(along, values, label=f"{label} {name}".strip())
+        ax.set(xlabel="seconds" if against_time else "iteration", ylabel="norm")
+        ax.legend()
+        return ax
+
+
+class TimeLimit:
+    """End the solve at the first call that comes `seconds` or more after this object was made.
+
+    Where a sweep is long, set ``callback_every`` so that the clock is read more often.
+
+    Examples
+    --------
+    >>> from ko_linop import callbacks, problems, solve
+    >>> A, b, _ = problems.uniform(60, 20, rng=0)
+    >>> solve(A, b, method="ko", callback=callbacks.TimeLimit(0)).status.name
+    'STOPPED'
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self._deadline = time.monotonic() + non_negative(seconds, "seconds")
+
+    def __call__(self, xk: Array) -> None:
+        if time.monotonic() >= self._deadline:
+            raise StopIteration

@@ -1,0 +1,204 @@
+"""KO as a PyLops solver class. Needs the ``pylops`` extra."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._api.inputs import build_system
+from ._api.options import check_options
+from ._api.report import report
+from ._checks import count, one_of
+from ._methods.driver import resume
+from ._methods.sweeps import Sweeps
+from ._result import SUCCESSES, Status
+from ._rows import as_rows
+from ._typing import Array, Seed
+
+try:
+    from pylops.optimization.basesolver import Solver
+except ImportError as error:
+    raise ImportError("ko_linop.pylops needs PyLops (the 'pylops' extra)") from error
+
+__all__ = ["KO"]
+
+_UNITS = ("B", "KB", "MB", "GB")
+
+
+class KO(Solver):
+    """Kaczmarz's method with oblique projection, used like PyLops' ``CGLS``. A step is one sweep.
+
+    Parameters
+    ----------
+    Op : pylops.LinearOperator
+        The operator to invert.
+    callbacks : list of pylops.optimization.callback.Callbacks, optional
+        PyLops' own callbacks.
+
+    Attributes
+    ----------
+    cost : list, and an array after `finalize`
+        ``norm(y - Op @ x)`` at the start and after each step.
+    iiter : int
+        Steps taken.
+    istop : int
+        After `finalize`: 1 if the tolerance was met, 2 if `niter` was reached, otherwise 3.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pylops
+    >>> from ko_linop.pylops import KO
+    >>> Op = pylops.Diagonal(np.arange(1.0, 7).reshape(2, 3))
+    >>> x, istop, *_ = KO(Op).solve(Op @ np.ones((2, 3)))
+    >>> x
+    array([[1., 1., 1.],
+           [1., 1., 1.]])
+    """
+
+    def memory_usage(self, show: bool = False, unit: str = "B") -> float:
+        """Bytes for the vectors of a solve, without the operator and any rows extracted from it.
+
+        As in PyLops, `unit` affects only what `show` prints.
+        """
+        m, n = self.Op.shape
+        size = (m + 8 * n) * max(np.dtype(self.Op.dtype).itemsize, 4)
+        if show:
+            scale = 1024 ** _UNITS.index(one_of(unit, "unit", _UNITS))
+            print(f"KO predicted memory usage: {size / scale:.2f} {unit}")
+        return float(size)
+
+    def setup(
+        self,
+        y: ArrayLike,
+        x0: ArrayLike | None = None,
+        niter: int | None = None,
+        *,
+        rtol: float = 1e-5,
+        atol: float = 0.0,
+        rng: Seed = None,
+        preallocate: bool = False,
+        show: bool = False,
+    ) -> Array:
+        """Prepare to solve for the data `y`, and return the flat starting model.
+
+        `niter` is `ko_linop.ko`'s ``maxiter``, and the keywords mean what they mean there. The
+        vectors are always allocated in advance, so `preallocate` changes nothing.
+        """
+        arguments = {**locals(), "show": False}
+        self.niter = None if niter is None else count(niter, "niter")
+        self._rows = as_rows(self.Op)
+        self._options = check_options(arguments, self._rows)
+        self._tolerances = rtol, atol
+        self.y, self.ncp, self.isjax, self.iiter = np.ravel(y), np, False, 0
+        self._start(y, x0)
+        self._x0 = self._x
+        self.cost: Any = [self._residual_norm()]
+        if show:
+            self._print_solver(nbar=40)
+            print(f"rtol = {rtol:.2e}   niter = {niter}\n{'Itn':>6}{'residual norm':>18}")
+        return self._x.copy()
+
+    def _start(self, y: ArrayLike, x0: ArrayLike | None) -> None:
+        system = build_system(self._rows, y, x0, *self._tolerances, self.niter, self._options)
+        self._method = Sweeps("ko", system, self._options)
+        self._status = self._method.begin()
+        self._x = system.restore_x(self._method.solution())
+
+    def _residual_norm(self) -> float:
+        method, system = self._method, self._method.system
+        if self._status is not None and not system.damp:
+            return system.restore_residual(method.residual)
+        return system.restore_residual(system.residual_norm(method.solution(), system.absent))
+
+    def step(self, x: Array, show: bool = False) -> Array:
+        """Sweep once, or until the tolerance is met, and return the flat model.
+
+        If `x` is not what the last step returned, the method starts afresh from it.
+        """
+        if not np.array_equal(np.ravel(x), self._x):
+            self._start(self.y, x)
+        method = self._method
+        sweep = method.iterations + (not method.mid_iteration)
+        self._status = resume(method, sweep, self._options, None)
+        self._x = method.system.restore_x(method.solution())
+        self.iiter += 1
+        if not isinstance(self.cost, list):  # stepping on after finalize
+            self.cost = list(self.cost)
+        self.cost.append(self._residual_norm())
+        if show:
+            print(f"{self.iiter:6d}{self.cost[-1]:18.4e}")
+        return self._x.copy()
+
+    def run(
+        self,
+        x: Array,
+        niter: int | None = None,
+        show: bool = False,
+        itershow: tuple[int, int, int] = (10, 10, 10),
+    ) -> Array:
+        """Step until the solve ends, a callback sets ``stop``, or `niter` steps are taken in all.
+
+        `show` prints the first and last ``itershow[:2]`` steps and every ``itershow[2]``-th.
+        """
+        if niter is not None:
+            self.niter = self._method.system.maxiter = count(niter, "niter")
+        first, last, every = itershow
+        while self.iiter < self._cap and self._status in (None, Status.ITERATION_LIMIT):
+            listed = not first <= self.iiter <= self._cap - last or self.iiter % every == 0
+            x = self.step(x, show and listed)
+            self.callback(x)
+            if any(getattr(callback, "stop", False) for callback in self.callbacks or ()):
+                break
+        return x
+
+    @property
+    def _cap(self) -> int:
+        return self.niter or self._method.system.default_maxiter
+
+    def finalize(self, show: bool = False) -> None:
+        """Set `istop`, `r1norm` and `r2norm`, and warn where `ko_linop.ko` would."""
+        status = self._status
+        if status is None or (status is Status.ITERATION_LIMIT and self.iiter < self._cap):
+            status = Status.STOPPED
+        report(self._method, status)
+        self.istop = 1 if status in SUCCESSES else 2 if status is Status.ITERATION_LIMIT else 3
+        self.cost = np.array(self.cost)
+        self.r1norm = float(self.cost[-1])
+        penalty = self._options.damp and self._options.damp * np.linalg.norm(self._x - self._x0)
+        self.r2norm = float(np.hypot(self.r1norm, penalty))
+        super().finalize(show=show)
+
+    def solve(
+        self,
+        y: ArrayLike,
+        x0: ArrayLike | None = None,
+        niter: int | None = None,
+        *,
+        rtol: float = 1e-5,
+        atol: float = 0.0,
+        rng: Seed = None,
+        preallocate: bool = False,
+        show: bool = False,
+        itershow: tuple[int, int, int] = (10, 10, 10),
+    ) -> tuple[Array, int, int, float, float, Array]:
+        """Call `setup`, `run` and `finalize`.
+
+        Returns
+        -------
+        x : ndarray
+            The model, shaped like ``Op.dims``; flat if `x0` is flat or ``Op.forceflat`` is set.
+        istop, iiter : int
+            See the class.
+        r1norm, r2norm : float
+            ``norm(y - Op @ x)``, and the same with ``damp * norm(x - x0)`` added in quadrature.
+        cost : ndarray
+            See the class.
+        """
+        arguments = {k: v for k, v in locals().items() if k not in ("self", "y", "itershow")}
+        x = self.run(self.setup(y, **arguments), show=show, itershow=itershow)
+        self.finalize(show)
+        grid = self._rows.model_space.grid
+        if grid and not getattr(self.Op, "forceflat", None) and (x0 is None or np.ndim(x0) > 1):
+            x = x.reshape(grid)
+        return x, self.istop, self.iiter, self.r1norm, self.r2norm, self.cost

@@ -1,0 +1,261 @@
+"""Every way of holding a matrix, other than PyLops and Dask."""
+
+import h5py
+import numpy as np
+import pylops
+import pytest
+import zarr
+from numpy.linalg import norm
+from numpy.testing import assert_allclose
+from scipy import interpolate, optimize, signal, sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ko_linop import RowOperator, Status, as_row_operator, ko, solve
+
+from .helpers import SOLVERS, UserRows, assert_close, dense, peak_memory, run_python, system
+
+
+def memmap(A, folder):
+    np.save(folder / "A.npy", A)
+    return np.load(folder / "A.npy", mmap_mode="r")
+
+
+def hdf5(A, folder, **layout):
+    return h5py.File(folder / "A.h5", "w").create_dataset("A", data=A, **layout)
+
+
+HOLDERS = {
+    "csr": lambda A, folder: sparse.csr_array(A),
+    "memmap": memmap,
+    "fortran_memmap": lambda A, folder: memmap(np.asfortranarray(A), folder),
+    "hdf5": hdf5,
+    "chunked_hdf5": lambda A, folder: hdf5(A, folder, chunks=(100, 50)),
+    "zarr": lambda A, folder: zarr.create_array(folder / "A.zarr", data=A, chunks=(700, 128)),
+    "linear_operator": lambda A, folder: aslinearoperator(A),
+    "no_adjoint": lambda A, folder: LinearOperator(A.shape, A.__matmul__),
+    "streamed_operator": lambda A, folder: as_row_operator(aslinearoperator(A), memory=2**22),
+    "matrix_mult": lambda A, folder: pylops.MatrixMult(A, dtype=A.dtype),
+    "user": lambda A, folder: UserRows(A),
+    "sparse_user": lambda A, folder: UserRows(sparse.csr_array(A)),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize(("shape", "dtype"), [((3000, 200), "d"), ((150, 250), "D")])
+def test_every_holder_gives_the_same_iterates(holder, shape, dtype, tmp_path):
+    A, b, _ = system(*shape, dtype, density=0.3, noise=0.01)
+    held = HOLDERS[holder](A, tmp_path)
+    for solver in SOLVERS:
+        seen, expected = [], []
+        solver(held, b, rtol=0, maxiter=2, callback=seen.append, rng=0)
+        solver(A, b, rtol=0, maxiter=2, callback=expected.append, rng=0)
+        assert_close(seen, expected)
+    rows = as_row_operator(held)
+    assert isinstance(rows, RowOperator)
+    assert_close(dense(rows.get_rows(np.array([1, 2, 140]))), A[[1, 2, 140]])
+
+
+@pytest.mark.parametrize("holder", ["linear_operator", "no_adjoint", "user", "hdf5"])
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_scaled_data_and_complex_b(holder, scale, tmp_path):
+    A, _, x = system()
+    x = x * (1 + 2j)
+    result = solve(HOLDERS[holder](A * scale, tmp_path), A @ x * scale, rtol=1e-10)
+    assert_close(result.x, x, 1e-8)
+
+
+@pytest.mark.parametrize("holder", ["linear_operator", "user", "hdf5", "matrix_mult"])
+def test_nan_is_found(holder, tmp_path):
+    A, b, _ = system()
+    A[50, 3] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        solve(HOLDERS[holder](A, tmp_path), b)
+
+
+@pytest.mark.parametrize("holder", ["memmap", "hdf5", "zarr", "user"])
+def test_files_are_neither_loaded_nor_converted_whole(holder, tmp_path):
+    A = np.random.default_rng(0).integers(-9, 9, (40_000, 250), dtype="i2")
+    b, held = A @ np.ones(250), HOLDERS[holder](A, tmp_path)
+    ko(held, b, max_steps=1)  # compiles
+    with peak_memory() as peak:
+        x, _ = ko(held, b, rtol=0, maxiter=3)
+    assert peak[0] < A.size * 8 / 4
+    assert_close(x, np.ones(250))
+
+
+def test_blocks_may_change_format():
+    A, b, x = system(3000, 200)
+
+    class Fickle(UserRows):
+        def get_rows(self, indices):
+            forms = (np.asfortranarray, sparse.coo_matrix, np.ndarray.tolist)
+            return forms[len(self.requests) % 3](super().get_rows(indices))
+
+    assert_close(ko(Fickle(A), b, rtol=1e-10)[0], x, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "error", "message"),
+    [
+        (
+            lambda rows: rows[1:],
+            ValueError,
+            r"get_rows returned shape \(15, 12\); expected \(16, 12\)",
+        ),
+        (lambda rows: sparse.csr_array(rows[:, 1:]), ValueError, "get_rows returned shape"),
+        (np.ravel, ValueError, "get_rows returned shape"),
+        (lambda rows: rows * 1j, TypeError, "get_rows returned dtype complex128"),
+        (lambda rows: None, TypeError, "get_rows holds a NoneType"),
+    ],
+)
+def test_a_faulty_get_rows_is_named(spoil, error, message):
+    A, b, _ = system()
+    user = UserRows(A)
+    user.get_rows = lambda indices: spoil(A[indices])
+    with pytest.raises(error, match=message):
+        ko(user, b)
+
+
+@pytest.mark.parametrize("indices", [[1, 1], [2, 1], [-1], [3]])
+def test_get_rows_checks_its_indices(indices):
+    with pytest.raises(ValueError, match="strictly increasing"):
+        as_row_operator(np.eye(3)).get_rows(indices)
+
+
+def test_residuals_use_the_users_products():
+    A, b, _ = system(20_000, 5)
+    user = UserRows(A)
+    user.matvec, user.rmatvec = A.dot, A.T.dot
+    assert ko(user, b)[1] == 0
+    assert sum(user.requests) < 2000
+
+
+class Counted(LinearOperator):
+    def __init__(self, A):
+        super().__init__(A.dtype, A.shape)
+        self.A, self.products = A, 0
+
+    def _matvec(self, x):
+        self.products += 1
+        return self.A @ x
+
+    def _rmatvec(self, y):
+        self.products += 1
+        return self.A.conj().T @ y
+
+
+@pytest.mark.parametrize("shape", [(400, 30), (30, 400)])
+def test_rows_are_probed_once_from_the_cheaper_side(shape):
+    A, b, _ = system(*shape)
+    operator = Counted(A)
+    assert ko(operator, b, rtol=0, maxiter=20)[1] == 20
+    assert 30 <= operator.products <= 30 + 6
+
+
+def test_probed_rows_stay_sparse_through_rounding_noise():
+    blur = LinearOperator((2000, 2000), lambda x: signal.fftconvolve(x, [1, 4, 1], "same"))
+    rows = as_row_operator(blur).get_rows(np.arange(2000))
+    assert sparse.issparse(rows)
+    assert rows.nnz < 2000 * 30
+
+
+def test_probing_keeps_to_the_budget():
+    A, b, x = system(4000, 250)
+    operator = as_row_operator(Counted(A), memory=A.nbytes // 4)
+    ko(A, b)  # compiles
+    with peak_memory() as peak:
+        found, _ = ko(operator, b, rtol=1e-10)
+    assert peak[0] < A.nbytes // 4
+    assert_close(found, x, 1e-8)
+
+
+def test_hopeless_probing_is_refused_with_the_numbers():
+    operator = Counted(sparse.eye_array(10**6, format="csr"))
+    with pytest.raises(ValueError, match=r"1,000,000 of them.*1 GiB.*lsqr"):
+        ko(operator, np.ones(10**6))
+    assert operator.products <= 2
+
+
+def test_operators_with_bad_habits():
+    A, b, _ = system(8, 20)
+    buffer = np.empty(8)
+
+    def in_place(x):
+        buffer[:] = A @ x.ravel()
+        x[:] = np.nan
+        return buffer
+
+    wrong_adjoint = LinearOperator(A.shape, in_place, lambda y: 2 * A.T @ y[::-1], dtype="f")
+    assert_close(solve(wrong_adjoint, b, rtol=1e-10).x, np.linalg.pinv(A) @ b, 1e-8)
+    # Given a column, as SciPy's matmat does, this transforms the wrong axis without complaint.
+    transform = LinearOperator((8, 8), np.fft.fft, dtype=float)
+    assert_close(ko(transform, b)[0], np.fft.ifft(b))
+
+
+def test_rows_of_rounding_noise_are_dropped_and_small_rows_are_not():
+    A, _, x = system(20, 10)
+
+    def product(v):
+        y = A @ v
+        return np.r_[y, (y[:5] + y[5:10] * 0.3) - y[:5] - y[5:10] * 0.3, 1e-20 * y[0]]
+
+    operator = LinearOperator((26, 10), product)
+    assert_close(dense(as_row_operator(operator).get_rows([25]))[0], 1e-20 * A[0])
+    assert_close(ko(operator, product(x), rtol=1e-10)[0], x, 1e-8)
+
+
+class Generated:
+    """Uniform on [0.5, 1], hashed from the position so that no row need be stored."""
+
+    shape, dtype, rows_read = (1_000_000, 100), np.dtype(float), 0
+
+    def get_rows(self, indices):
+        self.rows_read += len(indices)
+        z = (indices[:, None] * 100 + np.arange(1, 101)).astype("u8")
+        for _ in range(2):
+            z *= np.uint64(0x9E3779B97F4A7C15)
+            z ^= z >> np.uint64(32)
+        return 0.5 + z / 2.0**65
+
+
+def test_a_sample_verifies_a_million_rows_from_under_three_percent():
+    A, x = Generated(), np.random.default_rng(0).standard_normal(100)
+    blocks = np.arange(10**6).reshape(1000, -1)
+    b = np.concatenate([A.get_rows(block) @ x for block in blocks])
+    A.rows_read = 0
+    result = solve(A, b, rtol=1e-8, verify="sample")
+    assert A.rows_read < 30_000
+    assert (result.status, result.converged) == (Status.ESTIMATED, True)
+    true = norm([norm(b[block] - A.get_rows(block) @ result.x) for block in blocks])
+    assert true <= 1e-8 * norm(b)
+    assert result.residual_norm == pytest.approx(true, rel=0.2)
+
+
+def test_a_sample_sees_rows_that_the_sweep_has_not_reached():
+    A, b, _ = system(50_000, 5)
+    b[25_000:] += 1
+    assert ko(A, b, maxiter=1, verify="sample", rng=0)[1] == 1
+
+
+def test_inside_newton_krylov():
+    def equations(u):
+        return 4 * u - np.roll(u, 1) + u**3 - np.linspace(1, 2, 30)
+
+    root = optimize.newton_krylov(equations, np.zeros(30), method=ko, f_tol=1e-10)
+    assert abs(equations(root)).max() < 1e-10
+
+
+@pytest.mark.parametrize("method", ["slinear", "cubic", "quintic"])
+def test_inside_regular_grid_interpolator(method):
+    x, y = np.linspace(0, 1, 12), np.linspace(0, 2, 9)
+    spline = interpolate.RegularGridInterpolator(
+        (x, y), np.outer(x + 1, 3 - y), method=method, solver=ko
+    )
+    assert_allclose(spline([0.31, 0.77]), 1.31 * 2.23, rtol=1e-3)
+
+
+def test_import_leaves_the_extras_alone():
+    code = (
+        "import sys, ko_linop; print({'pylops', 'matplotlib', 'dask', 'h5py'} & set(sys.modules))"
+    )
+    assert run_python(code) == "set()\n"
