@@ -4,8 +4,9 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import callbacks, problems
-from ._api.functions import kaczmarz, ko, rk, rko
-from ._api.solve import solve
+from ._api.functions import kaczmarz, ko, kocg, rk, rko
+from ._api.lsqr import lsqr
+from ._api.solve import prepare, solve
 from ._result import ConvergenceWarning, Result, Status
 from ._rows import as_row_operator
 from ._rows.base import RowOperator
@@ -21,6 +22,9 @@ __all__ = [
     "callbacks",
     "kaczmarz",
     "ko",
+    "kocg",
+    "lsqr",
+    "prepare",
     "problems",
     "rk",
     "rko",

@@ -12,7 +12,20 @@ from scipy import io, sparse
 import ko_linop
 
 ROW_ACTION = [ko_linop.ko, ko_linop.rko, ko_linop.kaczmarz, ko_linop.rk]
-SOLVERS = [*ROW_ACTION]
+SOLVERS = [*ROW_ACTION, ko_linop.kocg]
+
+
+def solve_like_cg(A, b, **options):
+    result = ko_linop.solve(A, b, **options)
+    return result.x, int(not result.converged)
+
+
+def lsqr_like_cg(A, b, rtol=1e-5, maxiter=None, rng=None):
+    x, istop, *_ = ko_linop.lsqr(A, b, atol=0, btol=rtol, iter_lim=maxiter)
+    return x, istop - 1
+
+
+EVERY_FUNCTION = [*SOLVERS, solve_like_cg, lsqr_like_cg]
 STORAGE = [np.asarray, sparse.csr_array]
 
 

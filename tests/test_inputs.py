@@ -12,7 +12,7 @@ from scipy import sparse
 import ko_linop
 from ko_linop import ConvergenceWarning, ko
 
-from .helpers import SOLVERS, STORAGE, assert_close, system, trajectory
+from .helpers import EVERY_FUNCTION, SOLVERS, STORAGE, assert_close, system, trajectory
 
 A = np.random.default_rng(0).integers(0, 120, (24, 6)) * (np.arange(144).reshape(24, 6) % 5 > 0)
 X = np.arange(1.0, 7)
@@ -135,7 +135,7 @@ def test_x0_and_integers_take_part_in_promotion():
     assert_close(x, np.array([1 + 1j, 1 - 1j]), 1e-6)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", EVERY_FUNCTION)
 @pytest.mark.parametrize("store", STORAGE)
 @pytest.mark.parametrize(
     ("dtype", "of_a", "of_b"),
@@ -172,7 +172,7 @@ def test_iterates_are_blind_to_the_scale_of_each_row(store, powers):
     assert_close(scaled, trajectory(ko, A, b, 130))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", EVERY_FUNCTION)
 @pytest.mark.parametrize("store", STORAGE)
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 @pytest.mark.parametrize("row", [0, 40, 29_999])

@@ -12,7 +12,16 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ko_linop import RowOperator, Status, as_row_operator, ko, solve
 
-from .helpers import SOLVERS, UserRows, assert_close, dense, peak_memory, run_python, system
+from .helpers import (
+    SOLVERS,
+    UserRows,
+    assert_close,
+    dense,
+    lsqr_like_cg,
+    peak_memory,
+    run_python,
+    system,
+)
 
 
 def memmap(A, folder):
@@ -45,11 +54,8 @@ HOLDERS = {
 def test_every_holder_gives_the_same_iterates(holder, shape, dtype, tmp_path):
     A, b, _ = system(*shape, dtype, density=0.3, noise=0.01)
     held = HOLDERS[holder](A, tmp_path)
-    for solver in SOLVERS:
-        seen, expected = [], []
-        solver(held, b, rtol=0, maxiter=2, callback=seen.append, rng=0)
-        solver(A, b, rtol=0, maxiter=2, callback=expected.append, rng=0)
-        assert_close(seen, expected)
+    for solver in [*SOLVERS, lsqr_like_cg]:
+        assert_close(*(solver(M, b, rtol=0, maxiter=2, rng=0)[0] for M in (held, A)))
     rows = as_row_operator(held)
     assert isinstance(rows, RowOperator)
     assert_close(dense(rows.get_rows(np.array([1, 2, 140]))), A[[1, 2, 140]])

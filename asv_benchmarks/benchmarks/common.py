@@ -47,6 +47,13 @@ def scattered(m: int, n: int, per_row: int, dtype: str = "float64") -> sparse.cs
     return sparse.csr_array((data, columns.ravel().astype(np.int32), indptr), shape=(m, n))
 
 
+def low_rank(m: int, n: int, rank: int) -> np.ndarray:
+    """A Gaussian matrix of the given rank, plus noise of 2% of its norm."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((m, rank)) @ rng.standard_normal((rank, n))
+    return A + 0.02 * A.std() * rng.standard_normal((m, n))
+
+
 def real_matrices() -> dict[str, sparse.csr_array]:
     """The matrices under KO_LINOP_DATA, or none if that is unset."""
     folder = os.environ.get("KO_LINOP_DATA")
@@ -61,6 +68,11 @@ def real_matrices() -> dict[str, sparse.csr_array]:
 def scipy_lsqr(A: Any, b: np.ndarray) -> np.ndarray:
     """The peer on a consistent system."""
     return linalg.lsqr(A, b, atol=0, btol=RTOL, conlim=0, iter_lim=20_000)[0]
+
+
+def noisy_lsqr(lsqr: Callable[..., Any], A: Any, b: np.ndarray) -> np.ndarray:
+    """Either `lsqr`, with the same arguments, on a noisy system."""
+    return lsqr(A, b, atol=RTOL, btol=RTOL, conlim=0, iter_lim=20_000)[0]
 
 
 def relative_residual(A: Any, b: np.ndarray, x: np.ndarray) -> float:

@@ -3,10 +3,14 @@
 import argparse
 
 from ..tables import print_table
-from . import dense, steps, storage
+from . import dense, real, steps, storage
 
 SECTIONS = {
     "dense": dense.against_lsqr,
+    "noisy": dense.noisy,
+    "depth": dense.depth,
+    "real": real.collection,
+    "learning": real.learning,
     "steps": steps.row_steps,
     "sweeps": steps.sparse_sweeps,
     "scaling": steps.scaling,

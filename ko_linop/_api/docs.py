@@ -21,7 +21,8 @@ _PARAMETERS = {
     See `rtol`. For noisy data, set it a little above the norm of the noise.""",
     "maxiter": """int, optional
     The most iterations. An iteration is one sweep of m row steps, and a solve may end inside one.
-    The default is ``max(10000, 10 * min(m, n))``, or none if `max_steps` is given.""",
+    For `kocg` it is a sweep forward and back. The default is ``max(10000, 10 * min(m, n))``; five
+    times that where `solve` may use LSQR, and none if `max_steps` is given.""",
     "callback": """callable, optional
     Called as ``callback(xk)`` with a copy of the iterate after each iteration. It may raise
     `StopIteration` to end the solve there.""",
@@ -37,6 +38,9 @@ _PARAMETERS = {
     Call back after every so many row steps instead of after each iteration.""",
     "show": """bool, optional
     Show a progress bar on standard error.""",
+    "depth": """int, optional
+    How many previous hyperplanes an oblique step stays on. 1 is the paper's method, and 0 is
+    Kaczmarz's. If the rows share r directions, try r or a little more.""",
     "verify": """{"full", "sample"}, optional
     Compute the residual of the stopping test on every row, or estimate it from a fresh random
     sample of them. A sample can miss a few rows that are wrong, or NaN.""",
@@ -49,8 +53,9 @@ x : ndarray
     The last iterate, of shape ``(n,)``.
 info : int
     0 if the stopping test was computed for `x` and holds, the number of iterations spent if it
-    does not, and -1 after a breakdown.
+    does not, and -1 after a breakdown."""
 
+_WARNS = """\
 Warns
 -----
 ConvergenceWarning
@@ -58,12 +63,13 @@ ConvergenceWarning
 
 
 def documented(function: F) -> F:
-    """Fill in ``{parameters}`` from the signature, and ``{returns}``, in a docstring."""
+    """Fill in ``{parameters}`` from the signature, ``{returns}`` and ``{warns}`` in a docstring."""
     if function.__doc__:  # python -OO strips docstrings
         names = [name for name in inspect.signature(function).parameters if name != "self"]
         entries = [f"{name} : {_PARAMETERS[name]}" for name in names]
         parameters = "\n".join(["Parameters", "----------", *entries])
         doc = inspect.cleandoc(function.__doc__)
-        doc = doc.replace("{parameters}", parameters).replace("{returns}", _RETURNS)
+        doc = doc.replace("{parameters}", parameters).replace("{returns}", _RETURNS + "\n\n{warns}")
+        doc = doc.replace("{warns}", _WARNS)
         function.__doc__ = textwrap.indent(doc, "    ").lstrip() + "\n"
     return function

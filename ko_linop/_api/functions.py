@@ -39,6 +39,7 @@ def ko(
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    depth: int = 1,
     verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by Kaczmarz's method with oblique projection.
@@ -77,6 +78,7 @@ def rko(
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    depth: int = 1,
     verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by oblique projections onto random rows.
@@ -168,3 +170,38 @@ def rk(
     (array([1., 2.]), 0)
     """
     return _like_cg("rk", locals())
+
+
+@documented
+def kocg(
+    A: Operator,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
+    rtol: float = 1e-5,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    *,
+    atol: float = 0.0,
+    M: object = None,
+    rng: Seed = None,
+    show: bool = False,
+) -> tuple[Array, int]:
+    """Solve a consistent system ``A x = b`` by conjugate gradients on sweeps of `ko`.
+
+    An iteration sweeps forward and back. This is the method for square, wide and ill-conditioned
+    systems, on which plain sweeps are slow. On an inconsistent system it stalls, and returns the
+    iterate with the smallest residual. It makes no random choices.
+
+    {parameters}
+
+    {returns}
+
+    Examples
+    --------
+    >>> from ko_linop import kocg, problems
+    >>> A, b, _ = problems.trefethen(500)
+    >>> x, info = kocg(A, b, rtol=1e-12)
+    >>> bool(abs(x - 1).max() < 1e-6), info
+    (True, 0)
+    """
+    return _like_cg("kocg", locals())

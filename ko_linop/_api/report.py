@@ -44,6 +44,12 @@ def _advice(method: Method, status: Status) -> str:
         return ""
     if status is Status.BREAKDOWN:
         return " The solution or the iteration is out of the floating-point range: rescale A or b."
+    if method.name == "lsqr":
+        return (
+            " Rounding keeps the tolerance out of reach: raise rtol, or work in double precision."
+            if status is Status.STALLED
+            else " A is probably ill-conditioned: raise maxiter, scale its columns, or add damp."
+        )
     cause = (
         " The system is probably inconsistent (noisy b) or too ill-conditioned for this method and"
         " tolerance. For the least-squares solution use ko_linop.solve or ko_linop.lsqr."

@@ -1,5 +1,6 @@
 """The path that every solve takes from checked options to a `Result`."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -8,17 +9,23 @@ import numpy as np
 
 from .._methods.base import Method
 from .._methods.driver import drive
+from .._methods.kocg import Kocg
+from .._methods.lsqr import VerifiedLsqr
 from .._methods.options import Options
 from .._methods.sweeps import VARIANTS, Sweeps
 from .._methods.system import System
 from .._result import Result
 from .._rows.base import Rows
 from .._typing import Callback
+from .auto import auto
 from .inputs import build_system
 from .report import report
 
 METHODS: dict[str, Callable[[System, Options], Method]] = {
-    name: partial(Sweeps, name) for name in VARIANTS
+    "auto": auto,
+    **{name: partial(Sweeps, name) for name in VARIANTS},
+    "kocg": lambda system, options: Kocg(system, system.x0),
+    "lsqr": lambda system, options: VerifiedLsqr(system, system.x0),
 }
 
 
@@ -29,13 +36,22 @@ def check_callback(callback: Any) -> Callback | None:
 
 
 def run(
-    name: str, rows: Rows, options: Options, arguments: Mapping[str, Any], like_cg: bool = False
+    name: str,
+    rows: Rows,
+    options: Options,
+    arguments: Mapping[str, Any],
+    cache: dict[Any, Any] | None = None,
+    like_cg: bool = False,
 ) -> Result:
     """Solve for the b, x0, rtol, atol, maxiter and callback among `arguments`."""
     callback = check_callback(arguments["callback"])
     b, x0, rtol, atol, maxiter = (arguments[key] for key in ("b", "x0", "rtol", "atol", "maxiter"))
+    if name == "auto" and options.rng is None and options.in_use:
+        options = dataclasses.replace(options, rng=0)
     with rows.session() as live:
         system = build_system(live, b, x0, rtol, atol, maxiter, options)
+        if cache is not None and live is rows:
+            system.cache = cache
         if like_cg and system.b_norm == 0 and not system.damp:
             system.x0 = np.zeros_like(system.x0)
         method = METHODS[name](system, options)

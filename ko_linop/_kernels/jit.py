@@ -46,6 +46,11 @@ def inline(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def helper(function: F) -> F:
+    """Make `function` callable from kernels. For one that is too large to repeat in each."""
+    return cast(F, register_jitable(**_OPTIONS)(function))
+
+
 def by_type(choose: Callable[..., Callable[..., Any]]) -> Callable[..., Any]:
     """Like `inline`, where `choose` gets the argument types and returns the body for them."""
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._typing import Array, Block, Indices
 from .jit import kernel
-from .storage import dot, entry, lookahead, positions, row, square
+from .storage import entry, lookahead, measure, positions, row, square
 
 CANONICAL, UNSORTED, BAD_POINTERS, BAD_INDEX = range(4)
 
@@ -23,7 +23,7 @@ def squared_residual(A: Block, b: Array, v: Array, x: Array, damp: float) -> flo
     """|b - A x - damp v|^2."""
     total, ahead = 0.0, lookahead(A)
     for i in range(len(b)):
-        r = b[i] - dot(row(A, i), x, row(A, min(i + ahead, len(b) - 1)))
+        r = b[i] - measure(row(A, i), x, row(A, min(i + ahead, len(b) - 1)))[0]
         total += square(r - damp * v[i]) if len(v) else square(r)
     return total
 
@@ -32,7 +32,7 @@ def squared_residual(A: Block, b: Array, v: Array, x: Array, damp: float) -> flo
 def multiply(A: Block, out: Array, x: Array) -> float:
     """out = A x."""
     for i in range(len(out)):
-        out[i] = dot(row(A, i), x, row(A, min(i + 1, len(out) - 1)))
+        out[i] = measure(row(A, i), x, row(A, min(i + 1, len(out) - 1)))[0]
     return 0.0
 
 

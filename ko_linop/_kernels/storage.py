@@ -101,46 +101,50 @@ def over(z: Scalar, positive: Scalar) -> Scalar:
 
 
 @by_type
-def dot(a: Row, x: Array, later: Row) -> Any:
-    """a x, without conjugation. `later` is a row to prefetch."""
+def measure(a: Row, x: Array, later: Row) -> Any:
+    """a x, without conjugation, and a a^H. `later` is a row to prefetch."""
 
-    def sparse(a: Row, x: Array, later: Row) -> Scalar:
+    def dense(a: Row, x: Array, later: Row) -> Any:
+        return fused_pass(x, 0, None, x, a, a, later)[:2]
+
+    def sparse(a: Row, x: Array, later: Row) -> Any:
         total = x.dtype.type(0)
+        N = total.real
         for k in positions(a):
             j, value = entry(a, k, x)
             total += value * x[j]
-        return total
+            N += abs2(value)
+        return total, N
 
-    return (
-        (lambda a, x, later: fused_pass(x, 0, None, x, a, a, later)[0]) if is_dense(a) else sparse
-    )
-
-
-@inline
-def axpy(t: Scalar, a: Row, x: Array) -> None:
-    """x += t a^H."""
-    t = x.dtype.type(t)
-    for k in positions(a):
-        j, value = entry(a, k, x)
-        x[j] += t * value.conjugate()
+    return dense if is_dense(a) else sparse
 
 
 @by_type
-def axpy_dot(t: Scalar, a_p: Row, y: Array, a_q: Row, x: Array, later: Row) -> Any:
-    """Do y += t a_p^H, then return a_q x and a_q a_q^H. x may be y."""
+def axpy(t: Scalar, a: Row, x: Array) -> Any:
+    """x += t a^H."""
+
+    def dense(t: Scalar, a: Row, x: Array) -> None:
+        fused_pass(x, x.dtype.type(t), a, x, a, a, a)
+
+    def sparse(t: Scalar, a: Row, x: Array) -> None:
+        factor = x.dtype.type(t)
+        for k in positions(a):
+            j, value = entry(a, k, x)
+            x[j] += factor * value.conjugate()
+
+    return dense if is_dense(a) else sparse
+
+
+@by_type
+def axpy_measure(t: Scalar, a_p: Row, y: Array, a_q: Row, x: Array, later: Row) -> Any:
+    """``axpy(t, a_p, y)`` and then ``measure(a_q, x, later)``. x may be y."""
 
     def dense(t: Scalar, a_p: Row, y: Array, a_q: Row, x: Array, later: Row) -> Any:
         return fused_pass(y, t, a_p, x, a_q, a_q, later)[:2]
 
     def sparse(t: Scalar, a_p: Row, y: Array, a_q: Row, x: Array, later: Row) -> Any:
         axpy(t, a_p, y)
-        total = x.dtype.type(0)
-        N = total.real
-        for k in positions(a_q):
-            j, value = entry(a_q, k, x)
-            total += value * x[j]
-            N += abs2(value)
-        return total, N
+        return measure(a_q, x, later)
 
     return dense if is_dense(a_q) else sparse
 
@@ -188,11 +192,23 @@ def unscatter(a: Row, work: Array) -> Any:
 
 
 @by_type
-def in_column(a: Row, j: int, work: Array) -> Any:
-    """After ``scatter(a, work)``, the row's value in column j."""
-    if is_dense(a):
-        return lambda a, j, work: entry(a, j, work)[1]
-    return lambda a, j, work: work[j]
+def pair(a: Row, x: Array, other: Row, work: Array, later: Row) -> Any:
+    """a x, a a^H and a other^H, after ``scatter(other, work)``."""
+
+    def dense(a: Row, x: Array, other: Row, work: Array, later: Row) -> Any:
+        return fused_pass(x, 0, None, x, a, other, later)
+
+    def sparse(a: Row, x: Array, other: Row, work: Array, later: Row) -> Any:
+        total = G = x.dtype.type(0)
+        N = G.real
+        for k in positions(a):
+            j, value = entry(a, k, x)
+            total += value * x[j]
+            N += abs2(value)
+            G += value * work[j].conjugate()
+        return total, N, G
+
+    return dense if is_dense(a) else sparse
 
 
 @by_type

@@ -27,7 +27,7 @@ from .storage import (
     abs2,
     announce,
     axpy,
-    axpy_dot,
+    axpy_measure,
     entry,
     hold,
     is_dense,
@@ -115,7 +115,7 @@ def orthogonal_sweep(
     while steps < len(rows):
         a_q, later = row(A, rows[steps]), row(A, rows[min(steps + ahead, len(rows) - 1)])
         announce(later)
-        a_q_x, N_q = axpy_dot(t, a_p, y, a_q, y, later)
+        a_q_x, N_q = axpy_measure(t, a_p, y, a_q, y, later)
         r = b[np.uint64(labels[steps])] - a_q_x
         t = y.dtype.type(0)
         if tiny < N_q < huge:

@@ -16,6 +16,11 @@ def rows_per_call(rows: Rows) -> int:
     return max(1, int(_WORK / (rows.row_entries + 8)))
 
 
+def iterations_per_call(rows: Rows) -> int:
+    """For a method that makes a few passes over A and its vectors in each iteration."""
+    return max(1, rows_per_call(rows) // (2 * sum(rows.shape)))
+
+
 class Method(abc.ABC):
     """One solve in progress."""
 
@@ -28,6 +33,10 @@ class Method(abc.ABC):
 
     def __init__(self, system: System) -> None:
         self.system = system
+
+    @property
+    def default_maxiter(self) -> int:
+        return self.system.default_maxiter
 
     def begin(self) -> Status | None:
         """Set up, and return a status if no iteration is needed."""

@@ -14,7 +14,7 @@ UNLIMITED = sys.maxsize
 def drive(method: Method, options: Options, callback: Callback | None) -> Status:
     """Run a new method to its end. Its `residual` is then that of its solution."""
     system = method.system
-    maxiter = system.maxiter or (UNLIMITED if options.max_steps else system.default_maxiter)
+    maxiter = system.maxiter or (UNLIMITED if options.max_steps else method.default_maxiter)
     status = method.begin() or resume(method, maxiter, options, callback)
     if status in SUCCESSES and not system.can_restore(method.solution()):
         return Status.BREAKDOWN

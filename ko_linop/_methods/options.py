@@ -1,7 +1,7 @@
 """The keyword options of a solve, once they have been checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,19 @@ class Options:
     verify: str = "full"
 
     @cached_property
+    def in_use(self) -> set[str]:
+        """The names of the options that differ from their defaults."""
+        values = vars(self)
+        return {
+            name
+            for name, default in _DEFAULTS.items()
+            if values[name] is not default and (default is None or values[name] != default)
+        }
+
+    @cached_property
     def generator(self) -> np.random.Generator:
         """Made on demand, since seeding takes longer than a small solve."""
         return np.random.default_rng(self.rng)
+
+
+_DEFAULTS = {field.name: field.default for field in fields(Options)}

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels import passes
 from .._kernels.tally import OUT_OF_RANGE, QUIET
+from .._kernels.window import Rule
 from .._result import Status
 from .._typing import Array
 from .base import Method, rows_per_call
@@ -15,7 +16,7 @@ from .orders import ORDERS, Cursor, Pool
 from .sampling import CAUTION, sample_size, sampled_residual_norm
 from .stopping import Lookout, StallTest
 from .system import System
-from .walkers import PaperWalker, Walker
+from .walkers import PaperWalker, Walker, WindowWalker
 
 #: For each name, whether the step is oblique and which order is the default.
 VARIANTS = {
@@ -44,7 +45,10 @@ class Sweeps(Method):
         self._checked: tuple[int, Status | None] = (-1, None)
 
     def _new_walker(self, x: Array, tally: Array) -> Walker:
-        return PaperWalker(x, tally, self._oblique)
+        if self._options.depth == 1:
+            return PaperWalker(x, tally, self._oblique)
+        rule = Rule(min(self._options.depth, self._m), 0.0, 1.0, 0.0)
+        return WindowWalker(x, tally, rule, None)
 
     def begin(self) -> Status | None:
         if self.system.a_exponent:

@@ -78,6 +78,11 @@ class System:
             x.copy() if self.bounds is None else x.real.copy()
         )
 
+    def admit_x(self, x: Array) -> Array:
+        """Undo `restore_x`."""
+        x = self.unscaled_rows.model_space.flatten(x, "x").astype(self.b.dtype)
+        return shift(x, self.b_exponent - self.a_exponent)
+
     def can_restore(self, x: Array) -> bool:
         """Whether the caller's x is within the floating-point range."""
         exponent = self.a_exponent - self.b_exponent

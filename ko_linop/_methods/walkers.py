@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels import sweep
+from .._kernels.window import MEMBER, Rule, Window, window_sweep
 from .._rows.blocks import is_sparse, row_format, spare_rows
 from .._typing import Array, Block, Indices
 
@@ -60,3 +61,41 @@ class PaperWalker(Walker):
         x = self._x.copy()
         sweep.add_pending(self._held, self._pending, x)
         return x
+
+
+class WindowWalker(Walker):
+    """The general step. See `ko_linop._kernels.window` for the state."""
+
+    def __init__(
+        self, x: Array, tally: Array, rule: Rule, bounds: tuple[Array, Array] | None
+    ) -> None:
+        super().__init__(x, tally)
+        self.rule, self._z = rule, self._x
+        real = np.finfo(x.dtype).dtype
+        self._bounds = bounds or (np.empty(0, real), np.empty(0, real))
+        if bounds is not None:
+            # Clipping the accumulated steps instead of x is what reaches the damped minimiser.
+            self._z = self._x.copy() if rule.damp else self._x
+            self._x[:] = np.clip(x.real, *bounds)
+
+    def _allocate(self, block: Block) -> None:
+        n, size = len(self._x), self.rule.depth + 1
+        double = np.promote_types(self._x.dtype, float)
+        self.window = Window(
+            self._x,
+            self._z,
+            lower=self._bounds[0],
+            upper=self._bounds[1],
+            held=spare_rows(block, size, n),
+            slots=np.arange(size),
+            members=np.zeros(size, MEMBER),
+            R=np.zeros((size, size + 1), double),
+            g=np.zeros(size, double),
+            r=np.zeros(size, double),
+            t=np.zeros(size, double),
+            work=np.zeros(n if is_sparse(block) else 0, self._x.dtype),
+            counts=np.zeros(2, np.intp),
+        )
+
+    def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
+        return window_sweep(block, rows, labels, b, v, self.window, self.rule, self.tally)

@@ -19,8 +19,8 @@ from .layout import Space
 BLOCK_BYTES = 4 * 2**20
 DEFAULT_MEMORY = 2**30
 _HEAD_ROWS = 16
-#: A thread is worth waking for this many entries.
-_PART_ENTRIES = 2**18
+#: Threads take this many dense entries at a time, and are woken for no fewer than four such parts.
+_PART_ENTRIES = 2**19
 
 #: One value for each row, kept wherever the rows are: an ndarray unless they are on a cluster.
 Tall: TypeAlias = Any
@@ -247,8 +247,9 @@ class Rows:
     def parts(self) -> list[slice]:
         """How threads share a pass over rows in memory. Each part may cost a vector of length n."""
         m, n = self.shape
-        count = min(int(m * self.row_entries) // max(_PART_ENTRIES, 16 * n), m, 64)
-        if count <= 1:
+        work = int(m * self.row_entries) * (4 if is_sparse(self.resident) else 1)
+        count = min(work // max(_PART_ENTRIES, 32 * n), m, 64)
+        if count < 4:
             return [slice(0, m)]
         return [slice(m * i // count, m * (i + 1) // count) for i in range(count)]
 
@@ -257,6 +258,10 @@ class Rows:
         out = self.spread(np.zeros(self.shape[0]))
         self.accumulate(task, (out,), writes=True)
         return self.gather(out)
+
+    def products_for_lsqr(self, dtype: np.dtype[Any]) -> Products | None:
+        """Both products, if they beat a fused pass over the rows for vectors of `dtype`."""
+        return self.products if self.products and self.products.rmatvec else None
 
     def multiply(self, x: Array) -> Array:
         """A x."""

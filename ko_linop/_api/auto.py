@@ -1,0 +1,100 @@
+"""The policy of ``method="auto"``. It sees the shape, the storage, the options and progress.
+
+1. `ko`, on a tall system, while it is on course to finish within a few sweeps.
+2. LSQR, while it is on course to finish within two dozen iterations.
+3. `ko` with depth n, briefly, if n is so small that this costs only a few passes.
+4. `kocg`, if it gets further than LSQR on the same work, until its residual levels off.
+5. LSQR, to the end.
+
+Stages 2 to 4 need the matrix in memory.
+"""
+
+import math
+from collections.abc import Iterator
+
+from .._methods.base import Method
+from .._methods.kocg import Kocg
+from .._methods.lsqr import VerifiedLsqr
+from .._methods.options import Options
+from .._methods.staged import Staged, Trial, remaining
+from .._methods.stopping import Meter
+from .._methods.sweeps import Sweeps
+from .._methods.system import System
+
+TALL = 4  # rows for each column
+KO_SWEEPS = 12
+LSQR_ITERATIONS = 24
+
+
+def auto(system: System, options: Options) -> Method:
+    return Staged(system, _plan(system, options))
+
+
+def suits_ko(system: System) -> bool:
+    m, n = system.rows.shape
+    return m >= TALL * n and not (system.damp or system.rows.costly)
+
+
+def _plan(system: System, options: Options) -> Iterator[Trial]:
+    x = system.x0
+    chosen = options.in_use - {"rng", "show", "damp"}
+    if chosen or suits_ko(system):
+        ko = Sweeps("ko", system, options)
+        # Options of the row-action methods are honoured for as long as `ko` makes any progress.
+        yield Trial(ko) if chosen - {"verify"} else KoTrial(ko)
+        if chosen & {"bounds", "callback_every"}:
+            return
+        if ko.residual < system.b_norm:
+            x = ko.solution()
+    lsqr = VerifiedLsqr(system, x)
+    if not (system.damp or system.rows.costly) and system.rows.whole() is not None:
+        yield LsqrTrial(lsqr)
+        m, n = system.rows.shape
+        if m >= 2 * n * n:
+            yield Trial(Sweeps("ko", system, Options(depth=n)), steps=3 * max(n, 64))
+        kocg = Kocg(system, lsqr.solution(), on_trial=True)
+        yield (stint := Trial(kocg, iterations=4))
+        if kocg.best > lsqr.residual / 3:
+            yield Trial(lsqr, iterations=lsqr.iterations + 12)
+        if kocg.best < lsqr.residual and not stint.ended:
+            yield Trial(kocg)
+        if kocg.best < lsqr.residual / 100:
+            lsqr = VerifiedLsqr(system, kocg.solution())
+    yield Trial(lsqr)
+
+
+class KoTrial(Trial):
+    """Judges by the residuals that the steps meet, so a failed trial makes no pass over A."""
+
+    def __init__(self, ko: Sweeps) -> None:
+        m, n = ko.system.rows.shape
+        self._period = max(4 * n, m // 8, 256)
+        super().__init__(ko, steps=self._period)
+        self._allowance = KO_SWEEPS * m / self._period
+        self._meter, self._before = Meter(m), math.inf
+        ko.meters.append(self._meter)
+
+    def passes(self) -> bool:
+        self.steps += self._period
+        before, self._before = self._before, self._meter.read()
+        return remaining(before, self._before, self.method.system.tolerance) <= self._allowance
+
+
+class LsqrTrial(Trial):
+    """Progress towards either test counts, since the system may or may not be consistent."""
+
+    def __init__(self, lsqr: VerifiedLsqr) -> None:
+        self._period = 4
+        super().__init__(lsqr, iterations=self._period)
+        self._lsqr, self._before = lsqr, (lsqr.system.b_norm, 1.0)
+
+    def passes(self) -> bool:
+        lsqr, before = self._lsqr, self._before
+        self._before = after = lsqr.residual, lsqr.gradient()
+        periods = map(remaining, before, after, (lsqr.system.tolerance, lsqr.system.rtol))
+        # Without rounding, LSQR would need at most min(m, n) iterations.
+        at_most = 1.5 * min(lsqr.system.rows.shape) - lsqr.iterations
+        needed = min(min(periods) * self._period, at_most if at_most > 0 else math.inf)
+        self._period = min(2 * self._period, 12)
+        self.iterations += self._period
+        return needed <= LSQR_ITERATIONS

@@ -1,0 +1,185 @@
+"""`lsqr`, a replacement for SciPy's."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import count, non_negative, real_number
+from .._kernels.passes import squared_norm
+from .._methods.driver import drive
+from .._methods.lsqr import Lsqr
+from .._methods.options import Options
+from .._methods.staged import Staged
+from .._methods.sweeps import Sweeps
+from .._methods.system import System
+from .._result import ConvergenceWarning, Status
+from .._rows import as_rows
+from .._rows.scaled import shift
+from .._typing import Array, Callback, Operator
+from .._warn import warn
+from .auto import KoTrial, suits_ko
+from .inputs import build_system
+from .run import check_callback
+
+Output: TypeAlias = tuple[Array, int, int, float, float, float, float, float, float, Array]
+_CONLIM = 1e8
+
+
+def lsqr(
+    A: Operator,
+    b: ArrayLike,
+    damp: float = 0.0,
+    atol: float = 1e-6,
+    btol: float = 1e-6,
+    conlim: float = _CONLIM,
+    iter_lim: int | None = None,
+    show: bool = False,
+    calc_var: bool = False,
+    x0: ArrayLike | None = None,
+    *,
+    callback: Callback | None = None,
+) -> Output:
+    """Minimise ``norm(A @ x - b)**2 + damp**2 * norm(x - x0)**2``, like `scipy.sparse.linalg.lsqr`.
+
+    On a tall system, oblique projections get a short trial, and their result is returned if it
+    passes SciPy's first stopping test. In every other case the iterates are those of LSQR from
+    `x0`. There is no trial with `damp`, with `calc_var`, or with an `iter_lim` below ``2 * n``.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator
+        The ``(m, n)`` matrix: anything that `as_row_operator` accepts.
+    b : array_like
+        The right-hand side, of shape ``(m,)`` or ``(m, 1)``.
+    damp : float, optional
+        The weight of the penalty.
+    atol, btol : float, optional
+        Stop when ``norm(r) <= btol * norm(b) + atol * norm(A) * norm(x - x0)``, or when
+        ``norm(A.H @ r) <= atol * norm(A) * norm(r)``.
+    conlim : float, optional
+        Stop when the estimate of the condition number reaches this. Zero means never.
+    iter_lim : int, optional
+        The most iterations; ``2 * n`` by default.
+    show : bool, optional
+        Show a progress bar on standard error.
+    calc_var : bool, optional
+        Whether to estimate `var`.
+    x0 : array_like, optional
+        Where to start; zero by default.
+    callback : callable, optional
+        Called as ``callback(xk)`` with a copy of the iterate after each iteration. It may raise
+        `StopIteration`, which gives ``istop = 7``. It never sees a trial that failed.
+
+    Returns
+    -------
+    x : ndarray
+        The solution.
+    istop : int
+        0: `x0` is a solution. 1, 2: the first or second test holds. 3: `conlim` was reached.
+        4, 5, 6: as 1, 2, 3, at machine precision. 7: `iter_lim` was reached.
+    itn : int
+        Iterations of LSQR, or sweeps begun by the projections.
+    r1norm, r2norm : float
+        ``norm(b - A @ x)``, and the same with ``damp * norm(x - x0)`` added in quadrature. LSQR
+        estimates them; after projections they are computed.
+    anorm, acond, arnorm : float
+        LSQR's estimates of the Frobenius norm and condition number of ``[A; damp I]``, and of
+        ``norm(A.H @ r - damp**2 * (x - x0))``. NaN after projections, which learn none of these.
+    xnorm : float
+        ``norm(x - x0)``.
+    var : ndarray
+        With `calc_var`, an estimate of the diagonal of ``inv(A.H @ A + damp**2 I)``; else zeros.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the default `iter_lim` or `conlim` ends the solve, or it breaks down.
+
+    Examples
+    --------
+    >>> from ko_linop import lsqr
+    >>> x, istop, itn, r1norm = lsqr([[1, 0], [1, 1], [0, 1]], [1, 0, 1])[:4]
+    >>> x.round(3), istop, round(r1norm, 3)
+    (array([0.333, 0.333]), 2, 1.155)
+    """
+    options = Options(damp=non_negative(damp, "damp"), show=bool(show))
+    atol, btol = non_negative(atol, "atol"), non_negative(btol, "btol")
+    if not real_number(conlim, "conlim") >= 0:
+        raise ValueError(f"conlim is {conlim}; expected a number that is not negative")
+    callback = check_callback(callback)
+    with as_rows(A).session() as rows:
+        n = rows.shape[1]
+        limit = 2 * n if iter_lim is None else count(iter_lim, "iter_lim", least=0)
+        # From zero, norm(A) norm(x) >= norm(b) - norm(r), so this tolerance implies SciPy's test.
+        rtol = (btol + atol) / (1 + atol) if x0 is None else btol
+        system = build_system(rows, b, x0, rtol, 0.0, max(limit, 1), options)
+        may_project = not calc_var and limit >= 2 * n and system.b_norm and suits_ko(system)
+        if may_project and (output := _project(system, options, callback)):
+            return output
+        method = Lsqr(system, system.x0, bool(calc_var))
+        state = method.state
+        state["small"], state["atol"], state["gtol"] = btol * system.b_norm, atol, atol
+        state["conlim"] = conlim or math.inf
+        status = drive(method, options, callback) if limit else method.begin()
+    if status is Status.BREAKDOWN:
+        warn("lsqr left the floating-point range: rescale A or b", ConvergenceWarning)
+    elif (status is Status.ITERATION_LIMIT and iter_lim is None) or (
+        status is Status.STALLED and conlim == _CONLIM
+    ):
+        warn(
+            f"lsqr reached its default {'conlim' if method.istop else 'iter_lim'} in iteration "
+            f"{method.iterations}. A is probably ill-conditioned: raise the limit, add damp, or "
+            "use ko_linop.solve.",
+            ConvergenceWarning,
+        )
+    unfinished = status in (Status.ITERATION_LIMIT, Status.STOPPED, Status.BREAKDOWN)
+    return _output(method, 7 if unfinished else method.istop)
+
+
+def _project(system: System, options: Options, callback: Callback | None) -> Output | None:
+    """The output if a trial of `ko` succeeds. Only then does the callback hear of it."""
+    ko = Sweeps("ko", system, options)
+    seen: list[Array] = []
+    status = drive(Staged(system, iter([KoTrial(ko)])), options, callback and seen.append)
+    if status is not Status.CONVERGED:
+        return None
+    x, itn, residual = system.restore_x(ko.solution()), ko.iterations, ko.residual
+    istop = 1 if itn else 0
+    for done, iterate in enumerate(seen, 1):
+        try:
+            callback(iterate.copy())  # type: ignore[misc]
+        except StopIteration:
+            if done < itn:
+                x, itn, istop = iterate, done, 7
+                residual = system.residual_norm(system.admit_x(x), system.absent)
+            break
+    residual = system.restore_residual(residual)
+    moved = math.sqrt(squared_norm(system.admit_x(x) - system.x0))
+    xnorm = _rescale(moved, system.a_exponent - system.b_exponent)
+    return x, istop, itn, residual, residual, math.nan, math.nan, math.nan, xnorm, np.zeros(len(x))
+
+
+def _output(method: Lsqr, istop: int) -> Output:
+    system, state = method.system, method.state
+    a, b = system.a_exponent, system.b_exponent
+    x = system.restore_x(method.solution())
+    r1norm = math.sqrt(max(state["rnorm"] ** 2 - (system.damp * state["xnorm"]) ** 2, 0))
+    var = shift(method.var, 2 * a).reshape(len(x), -1).sum(axis=1) if len(method.var) else None
+    return (
+        x,
+        istop,
+        method.iterations,
+        _rescale(r1norm, -b),
+        _rescale(state["rnorm"], -b),
+        _rescale(state["anorm"], -a),
+        float(state["acond"]),
+        _rescale(state["arnorm"], -a - b),
+        _rescale(state["xnorm"], a - b),
+        np.zeros(len(x)) if var is None else var,
+    )
+
+
+def _rescale(value: Any, exponent: int) -> float:
+    return float(shift(np.array(value), exponent) if exponent else value)

@@ -1,0 +1,184 @@
+"""Forward-and-back oblique sweeps from tables, and conjugate gradients on them.
+
+A chain is ``(rows, tables)``, with a table for each direction. This is the paper's preprocessing
+mode, in which an oblique step costs the same as an orthogonal one. An optional vector is absent
+when it is empty.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array, Block, Indices
+from .jit import kernel
+from .passes import squared_residual
+from .storage import (
+    axpy,
+    axpy_measure,
+    is_zero,
+    limits,
+    lookahead,
+    measure,
+    pair,
+    row,
+    scatter,
+    square,
+    unscatter,
+)
+
+STATE = np.dtype(
+    [
+        ("iterations", "i8"),
+        ("reviewed", "i8"),  # the iteration that `residual` belongs to
+        ("due", "i8"),  # the iteration after which `iterate` next computes the true residual
+        ("sparing", "?"),  # whether that may be later than the next one
+        ("rho", "f8"),  # the squared norm of CG's own residual
+        ("noise", "f8"),  # the rho that rounding alone would give
+        ("residual", "f8"),  # the true residual norm
+        ("best", "f8"),
+        ("mark", "f8"),  # the true residual when it last halved, and rho at that time
+        ("mark_rho", "f8"),
+        ("tolerance", "f8"),
+    ]
+)
+#: The columns of a table: a_q a_p^H, a_q a_o^H, conj(c) and 1 / h.
+G_P, G_O, C, OVER_H = range(4)
+#: How far rho may fall while the true residual does not halve.
+_PATIENCE = 1e-14
+RUNNING, CONVERGED, EXHAUSTED, PLATEAU = range(4)
+#: The rows of the array of vectors: iterate, CG residual, direction, swept direction, best iterate.
+Z, R, P, Q, BEST = range(5)
+
+
+@kernel
+def link(A: Block, damp: float, work: Array, rows: Indices, tables: Array) -> int:
+    """Chain the rows that are not zero. Return their number, or -1 if one is out of range.
+
+    `work` is a row of zeros, and so are the tables.
+    """
+    parallel, tiny, huge = limits(work)
+    forward, backward, zero = tables[0], tables[1], work.dtype.type(0)
+    k, ahead = 0, lookahead(A)
+    a_o = a_p = row(A, 0)
+    inverse_p = 0.0
+    for q in range(len(rows)):
+        a_q, later = row(A, q), row(A, min(q + ahead, len(rows) - 1))
+        N_q = measure(a_q, work, later)[1] + damp**2
+        if not tiny < N_q < huge:
+            if is_zero(a_q, work):
+                continue
+            return -1
+        scatter(a_q, work)
+        G_pq, G_oq = pair(a_p, work, a_q, work, later)[2], pair(a_o, work, a_q, work, later)[2]
+        unscatter(a_q, work)
+        inverse_q = 1 / N_q
+        # One decision serves both directions, or the two sweeps would not be adjoint.
+        sin2 = 1 - ((G_pq * inverse_p) * (G_pq * inverse_q).conjugate()).real
+        oblique, stretch = (G_pq, 1 / sin2) if sin2 > parallel else (zero, 1.0)
+        forward[k, OVER_H], backward[k, OVER_H] = inverse_q * stretch, inverse_q
+        if k > 0:
+            forward[k, G_P], backward[k - 1, G_P] = G_pq.conjugate(), G_pq
+            forward[k, C], backward[k - 1, C] = oblique * inverse_p, oblique.conjugate() * inverse_q
+            backward[k - 1, OVER_H] = inverse_p * stretch
+        if k > 1:
+            forward[k, G_O], backward[k - 2, G_O] = G_oq.conjugate(), G_oq
+        rows[k], a_o, a_p, inverse_p = q, a_p, a_q, inverse_q
+        k += 1
+    return k
+
+
+@kernel
+def half_sweep(A: Block, chain: Any, back: int, b: Array, y: Array, v: Array, damp: float) -> None:
+    """KO along the chain, forward or (if `back` is 1) in reverse.
+
+    As in `ko_linop._kernels.sweep` each row is added once, but one step later still, so that
+    x = y + u a_n^H + s a_o^H + t a_p^H. A step then need not wait for the last one's stores.
+    """
+    rows, table, size = chain[0], chain[1][back], len(chain[0])
+    if not size:
+        return
+    first, direction, ahead = back * (size - 1), 1 - 2 * back, lookahead(A)
+    p = np.uint64(rows[first])
+    a_n = a_o = a_p = row(A, p)
+    u = s = t = y.dtype.type(0)
+    for i in range(size):
+        k = np.uint64(first + direction * i)
+        q, later = np.uint64(rows[k]), rows[np.uint64(first + direction * min(i + ahead, size - 1))]
+        a_q = row(A, q)
+        r = -axpy_measure(u, a_n, y, a_q, y, row(A, later))[0]
+        if len(b):
+            r += b[q]
+        if len(v):
+            r -= y.dtype.type(damp * v[q])
+        t_q = (r - s * table[k, G_O] - t * table[k, G_P]) * table[k, OVER_H].real
+        u, s, t = s, t - t_q * table[k, C], t_q
+        if len(v):
+            v[p] += damp * s
+        a_n, a_o, a_p, p = a_o, a_p, a_q, q
+    for factor, a in ((u, a_n), (s, a_o), (t, a_p)):
+        axpy(factor, a, y)
+    if len(v):
+        v[p] += damp * t
+
+
+@kernel
+def cg_update(vectors: Array, states: Array) -> None:
+    """One step on (I - D) z = D(0, b), given row Q = D(row P, 0). Sets Q to the next P."""
+    z, r, p, q, state = vectors[Z], vectors[R], vectors[P], vectors[Q], states[0]
+    state.iterations += 1
+    curvature = 0.0
+    for j in range(len(z)):
+        q[j] = p[j] - q[j]
+        curvature += np.float64(p[j].real) * q[j].real + np.float64(p[j].imag) * q[j].imag
+    if not curvature > 0:
+        state.rho = 0.0
+        return
+    alpha, rho, size = z.dtype.type(state.rho / curvature).real, 0.0, 0.0
+    for j in range(len(z)):
+        z[j] += alpha * p[j]
+        r[j] -= alpha * q[j]
+        rho += square(r[j])
+        size += square(z[j])
+    beta = z.dtype.type(rho / state.rho).real
+    for j in range(len(z)):
+        p[j] = q[j] = r[j] + beta * p[j]
+    state.rho, state.noise = rho, size * np.finfo(z.dtype).eps ** 2
+
+
+@kernel
+def review(vectors: Array, states: Array, residual: float) -> int:
+    """Note the true residual of row Z, keep the best iterate, and say whether to go on."""
+    state = states[0]
+    state.residual, state.reviewed = residual, state.iterations
+    state.due = state.iterations + 1
+    if state.sparing and residual > 10 * state.tolerance:
+        state.due += min(state.iterations // 8, 7)
+    if residual < state.best:
+        state.best = residual
+        for j in range(vectors.shape[1]):
+            vectors[BEST, j] = vectors[Z, j]
+    if residual <= state.mark / 2:
+        state.mark, state.mark_rho = residual, state.rho
+    if residual <= state.tolerance:
+        return CONVERGED
+    # Once rho is rounding noise, CG on a singular system diverges.
+    if not (state.rho > state.noise and residual < 1e6 * state.best):
+        return EXHAUSTED
+    return PLATEAU if state.rho < _PATIENCE * state.mark_rho else RUNNING
+
+
+@kernel
+def iterate(
+    A: Block, chain: Any, b: Array, n: int, damp: float, vectors: Array, states: Array, stop: int
+) -> int:
+    """Iterate until `review` objects or there have been `stop` iterations. A vector is (x, v)."""
+    z, q, state, verdict = vectors[Z], vectors[Q], states[0], RUNNING
+    while verdict == RUNNING and state.iterations < stop:
+        for back in range(2):
+            half_sweep(A, chain, back, b[:0], q[:n], q[n:], damp)
+        cg_update(vectors, states)
+        if state.iterations >= state.due or not state.rho > state.noise:
+            residual = math.sqrt(squared_residual(A, b, z[n:], z[:n], damp))
+            verdict = review(vectors, states, residual)
+    return verdict

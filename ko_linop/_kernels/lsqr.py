@@ -1,0 +1,119 @@
+"""LSQR (Paige and Saunders, ACM TOMS 8, 1982), with one pass over the rows in each iteration.
+
+The left vector u is kept unnormalised, so that row i can contribute to A^H u as soon as u_i is
+known. Damping is the extra block of rows ``damp I``, whose part of u is the vector TAIL; unlike
+the usual extra rotation, that allows a restart from any x.
+"""
+
+import math
+
+import numpy as np
+
+from .._typing import Array, Block
+from .jit import kernel
+from .storage import axpy, axpy_measure, lookahead, row, square
+
+STATE = np.dtype(
+    [
+        ("iterations", "i8"),
+        *[(name, "f8") for name in ("alpha", "beta", "rhobar", "phibar", "dnorm2", "damp")],
+        # Estimates, named as in SciPy. `spectral` never exceeds the largest singular value.
+        *[(name, "f8") for name in ("anorm", "spectral", "acond", "rnorm", "arnorm", "xnorm")],
+        # Stop at rnorm <= small + atol anorm xnorm, arnorm <= gtol anorm rnorm or acond >= conlim.
+        *[(name, "f8") for name in ("small", "atol", "gtol", "conlim", "bnorm")],
+        ("strict", "?"),  # the second test uses `spectral` for anorm
+    ]
+)
+#: The rows of the array of vectors. D is what has been added to x, and PRODUCT is A^H u.
+V, W, D, PRODUCT, TAIL = range(5)
+
+
+@kernel
+def normal_pass(A: Block, u: Array, v: Array, shrink: float, product: Array) -> float:
+    """u = A v - shrink u, then product += A^H u. Returns |u|^2."""
+    factor, ahead, total = u.dtype.type(shrink).real, lookahead(A), 0.0
+    previous, t = row(A, 0), u.dtype.type(0)
+    for i in range(len(u)):
+        a, later = row(A, i), row(A, min(i + ahead, len(u) - 1))
+        t = u[i] = axpy_measure(t, previous, product, a, v, later)[0] - factor * u[i]
+        total += square(t)
+        previous = a
+    axpy(t, previous, product)
+    return total
+
+
+@kernel
+def extend(vectors: Array, states: Array, u2: float, shrink: float, first: bool) -> None:
+    """Finish a step of the bidiagonalisation after `normal_pass`: the next beta, alpha and v."""
+    v, product, tail, state = vectors[V], vectors[PRODUCT], vectors[TAIL], states[0]
+    if state.damp:
+        for j in range(len(v)):
+            tail[j] = state.damp * v[j] - shrink * tail[j]
+            product[j] += state.damp * tail[j]
+            u2 += square(tail[j])
+    beta, v2 = math.sqrt(u2), 0.0
+    scale, keep = 1 / beta if beta else 0.0, 0.0 if first else beta
+    for j in range(len(v)):
+        v[j] = scale * product[j] - keep * v[j]
+        v2 += square(v[j])
+    alpha = math.sqrt(v2)
+    scale = 1 / alpha if alpha else 0.0
+    for j in range(len(v)):
+        v[j] *= scale
+        product[j] = 0
+    state.alpha, state.beta = alpha, beta
+    state.spectral = max(state.spectral, alpha)
+
+
+@kernel
+def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
+    """The rest of an iteration after `normal_pass`. Returns SciPy's istop, or 0 to go on."""
+    v, w, d, state = vectors[V], vectors[W], vectors[D], states[0]
+    state.iterations += 1
+    alpha = state.alpha
+    extend(vectors, states, u2, alpha / state.beta, False)
+    state.anorm = math.sqrt(state.anorm**2 + alpha**2 + state.beta**2)
+    state.spectral = max(state.spectral, math.sqrt(alpha**2 + state.beta**2))
+
+    rho = math.hypot(state.rhobar, state.beta)
+    cosine, sine = state.rhobar / rho, state.beta / rho
+    along, back = cosine * state.phibar / rho, sine * state.alpha / rho
+    state.rhobar, state.phibar = -cosine * state.alpha, sine * state.phibar
+    for j in range(len(var)):
+        var[j] += square(w[j]) / rho**2
+    w2 = d2 = 0.0
+    for j in range(len(v)):
+        w2 += square(w[j])
+        d[j] += along * w[j]
+        d2 += square(d[j])
+        w[j] = v[j] - back * w[j]
+    state.dnorm2 += w2 / rho**2
+    state.acond = state.anorm * math.sqrt(state.dnorm2)
+    state.rnorm, state.xnorm = abs(state.phibar), math.sqrt(d2)
+    state.arnorm = state.rnorm * abs(state.rhobar)
+
+    anorm = state.spectral if state.strict else state.anorm
+    roundoff = np.finfo(v.dtype).eps / 2
+    # Each test is written so that NaN ends the iteration.
+    tests = (
+        state.rnorm > state.small + state.atol * state.anorm * state.xnorm,
+        state.arnorm > state.gtol * anorm * state.rnorm,
+        state.acond < state.conlim,
+        state.rnorm > roundoff * (state.bnorm + anorm * state.xnorm),
+        state.arnorm > roundoff * anorm * state.rnorm,
+        state.acond * roundoff < 1 or bool(state.strict),
+    )
+    for code in range(6):
+        if not tests[code]:
+            return code + 1
+    return 0
+
+
+@kernel
+def iterate(A: Block, u: Array, vectors: Array, var: Array, states: Array, stop: int) -> int:
+    """Iterate until a test holds or there have been `stop` iterations."""
+    state, istop = states[0], 0
+    while not istop and state.iterations < stop:
+        u2 = normal_pass(A, u, vectors[V], state.alpha / state.beta, vectors[PRODUCT])
+        istop = update(vectors, var, states, u2)
+    return istop

@@ -1,0 +1,70 @@
+"""The forward-and-back sweep D(z, b) of `kocg`, for rows in memory and for rows read in blocks."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._kernels.kocg import half_sweep, link
+from .._rows.base import Rows
+from .._rows.blocks import as_block, read_only
+from .._typing import Array, Block, Indices
+
+#: See `ko_linop._kernels.kocg`.
+Chain: TypeAlias = tuple[Indices, Array]
+
+
+class OutOfRangeError(Exception):
+    """A row's squared norm overflows or underflows, or is NaN."""
+
+
+def chain_of(block: Block, shape: tuple[int, int], dtype: np.dtype[Any], damp: float) -> Chain:
+    rows, tables = np.empty(shape[0], np.intp), np.zeros((2, shape[0], 4), dtype)
+    size = link(block, damp, np.zeros(shape[1], dtype), rows, tables)
+    if size < 0:
+        raise OutOfRangeError
+    return rows[:size], tables
+
+
+def there_and_back(block: Block, chain: Chain, b: Array, x: Array, v: Array, damp: float) -> None:
+    for back in range(2):
+        half_sweep(block, chain, back, b, x, v, damp)
+
+
+class WholeSweep:
+    def __init__(self, rows: Rows, dtype: np.dtype[Any], damp: float) -> None:
+        self.block, self._damp = rows.whole(), damp
+        self.chain = chain_of(self.block, rows.shape, dtype, damp)
+
+    def __call__(self, b: Array | None, x: Array, v: Array) -> None:
+        b = read_only(x[:0]) if b is None else b
+        there_and_back(self.block, self.chain, b, x, v, self._damp)
+
+
+class BlockSweep:
+    """Each block starts with the last row of the one before, so the map is that of `WholeSweep`."""
+
+    def __init__(self, rows: Rows, dtype: np.dtype[Any], damp: float) -> None:
+        self._rows, self._damp = rows, damp
+        self._pieces: list[tuple[Indices, Chain]] = []
+        overlap = np.empty(0, np.intp)
+        for part in rows.spans():
+            indices = np.append(overlap, np.arange(part.start, part.stop))
+            shape = len(indices), rows.shape[1]
+            chain = chain_of(as_block(rows.read(indices)), shape, dtype, damp)
+            self._pieces.append((indices, chain))
+            overlap = indices[chain[0][-1:]]
+
+    def __call__(self, b: Array | None, x: Array, v: Array) -> None:
+        halves = [(piece, 0) for piece in self._pieces] + [(p, 1) for p in self._pieces[::-1]]
+        for (indices, chain), back in halves:
+            b_part = read_only(x[:0] if b is None else b[indices])
+            v_part = v[indices] if len(v) else v
+            block = as_block(self._rows.read(indices))
+            half_sweep(block, chain, back, b_part, x, v_part, self._damp)
+            if len(v):
+                v[indices] = v_part
+
+
+def symmetric_sweep(rows: Rows, dtype: np.dtype[Any], damp: float) -> Any:
+    """A function ``sweep(b, x, v)`` that applies D in place. b is None for zero."""
+    return (BlockSweep if rows.whole() is None else WholeSweep)(rows, dtype, damp)

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.linalg import norm
+
+from ko_linop import ConvergenceWarning, ko, kocg, rko, solve
+
+from . import reference
+from .helpers import STORAGE, assert_close, normal, read_matrix, system, trajectory
+
+
+@pytest.mark.parametrize("store", STORAGE)
+@pytest.mark.parametrize("dtype", "dD")
+def test_kocg_iterates_match_the_transcription(store, dtype):
+    A, _, x = system(24, 20, dtype, density=0.5)
+    A[[0, 7]] = 0
+    A[11] = -2 * A[10]
+    for iterations in (1, 4):
+        found = kocg(store(A), A @ x, rtol=0, maxiter=iterations)[0]
+        assert_close(found, reference.kocg(A, A @ x, iterations))
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("noise", [1e-6, 0.1])
+def test_kocg_returns_its_best_iterate_on_inconsistent_data(seed, noise):
+    A, b, _ = system(80, 40, seed=seed, noise=noise)
+    A = np.hstack([A, A[:, :9]])
+    seen = []
+    with pytest.warns(ConvergenceWarning, match="inconsistent"):
+        x, info = kocg(A, b, rtol=1e-10, callback=seen.append)
+    assert 0 < info < 40
+    assert norm(b - A @ x) <= min(norm(b - A @ xk) for xk in seen) * (1 + 1e-9)
+
+
+def test_kocg_does_not_diverge_past_convergence():
+    A, b, _ = system(80, 20)
+    A = np.hstack([A, A])
+    assert_close(kocg(A, b, rtol=0, maxiter=500)[0], np.linalg.pinv(A) @ b)
+
+
+def test_kocg_is_blind_to_the_scale_of_each_row():
+    A, b, x = system(30, 12)
+    scales = np.r_[np.ones(20), np.logspace(-200, -100, 10)]
+    assert_close(kocg(A * scales[:, None], b * scales, maxiter=2)[0], kocg(A, b, maxiter=2)[0])
+    assert_close(kocg(A * scales[:, None], b * scales, rtol=1e-12)[0], x)
+
+
+@pytest.mark.parametrize("name", ["illc1033", "pores_1", "Maragal_4", "qc324"])
+def test_kocg_on_ill_conditioned_matrices(data, name):
+    A = read_matrix(data, name)
+    b = A @ normal(np.random.default_rng(0), A.shape[1])
+    x, info = kocg(A, b, rtol=1e-8)
+    assert info == 0
+    assert norm(b - A @ x) <= 1e-8 * norm(b)
+
+
+@pytest.mark.parametrize("solver", [ko, rko])
+@pytest.mark.parametrize("store", STORAGE)
+@pytest.mark.parametrize("dtype", "dD")
+@pytest.mark.parametrize("depth", [0, 2, 5])
+def test_depth_matches_the_transcription(solver, store, dtype, depth):
+    A, _, x = system(20, 30, dtype, density=0.5)
+    A[4], A[8], A[12], A[13] = 0, A[7], A[9] - 2 * A[11], A[10]
+    rows = reference.rows_taken(solver, 20, 50, rng=1, depth=depth)
+    iterates = trajectory(solver, store(A), A @ x, 50, depth=depth, rng=1)
+    assert_close(iterates, reference.general(A, A @ x, rows, depth))
+
+
+@given(st.integers(0, 2**32), st.integers(2, 40), st.sampled_from([0, 1e-12, 1e-8, 1e-5, 1e-3]))
+def test_depth_is_stable_on_dependent_rows(seed, depth, spread):
+    rng = np.random.default_rng(seed)
+    A = normal(rng, (30, 3)) @ normal(rng, (3, 12)) + spread * normal(rng, (30, 12))
+    x = normal(rng, 12)
+    iterates = trajectory(ko, A, A @ x, 90, depth=depth)
+    assert (np.diff(norm(iterates - x, axis=1)) <= 1e-6 * norm(x)).all()
+    assert norm(A @ (iterates[-1] - x)) <= (1e-12 + 100 * spread) * norm(A @ x)
+
+
+def test_depth_is_stable_on_smooth_rows():
+    A = np.exp(-(np.subtract.outer(np.linspace(0, 9, 200), np.linspace(0, 9, 40)) ** 2))
+    x = np.ones(40)
+    errors = norm(trajectory(ko, A, A @ x, 600, depth=12) - x, axis=1)
+    assert (np.diff(errors) <= 1e-9).all()
+    assert errors[-1] < norm(ko(A, A @ x, maxiter=3)[0] - x)
+
+
+def test_depth_removes_several_shared_directions():
+    rng = np.random.default_rng(0)
+    A = normal(rng, (5000, 6)) @ normal(rng, (6, 200))
+    A += 0.02 * A.std() * normal(rng, A.shape)
+    b = A @ normal(rng, 200)
+    assert solve(A, b, method="ko", rtol=1e-8, depth=8).steps <= 15_000
+    assert not solve(A, b, method="ko", rtol=1e-8, max_steps=60_000).converged

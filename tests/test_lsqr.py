@@ -1,0 +1,136 @@
+"""ko_linop.lsqr against SciPy's."""
+
+import importlib
+import inspect
+
+import numpy as np
+import pytest
+from numpy.linalg import norm
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import linalg
+
+from ko_linop import ConvergenceWarning, lsqr
+
+from .helpers import STORAGE, UserRows, assert_close, nearest, system
+
+
+def test_signature():
+    ours, theirs = (list(inspect.signature(f).parameters.values()) for f in (lsqr, linalg.lsqr))
+    assert [(p.name, p.default) for p in ours[:-1]] == [(p.name, p.default) for p in theirs]
+
+
+@pytest.mark.filterwarnings("ignore::ko_linop.ConvergenceWarning")
+def test_scipys_own_tests(monkeypatch):
+    np.random.seed(0)  # noqa: NPY002 (the module draws its problem from the global generator)
+    module = importlib.import_module("scipy.sparse.linalg._isolve.tests.test_lsqr")
+    monkeypatch.setattr(module, "lsqr", lsqr)
+    tests = [test for name, test in vars(module).items() if name.startswith("test_")]
+    assert len(tests) >= 5
+    for test in tests:
+        test()
+
+
+@pytest.mark.parametrize("store", [*STORAGE, UserRows, linalg.aslinearoperator])
+@pytest.mark.parametrize("dtype", "dD")
+@pytest.mark.parametrize("shape", [(200, 20), (20, 50)])
+@pytest.mark.parametrize("damp", [0.0, 2.0])
+@pytest.mark.parametrize("warm", [False, True])
+def test_the_whole_tuple_is_scipys(store, dtype, shape, damp, warm):
+    A, b, x = system(*shape, dtype, noise=0.1)
+    options = {"damp": damp, "iter_lim": 6, "x0": x[::-1] if warm else None}
+    options["calc_var"] = dtype == "d"  # SciPy squares complex numbers, not their moduli
+    ours, theirs = lsqr(store(A), b, **options), linalg.lsqr(A, b, **options)
+    assert ours[1:3] == theirs[1:3] == (7, 6)
+    assert_close(ours[0], theirs[0])
+    assert ours[3] == pytest.approx(norm(b - A @ ours[0]))  # with damp, SciPy's is rough
+    assert_allclose(ours[4:9], theirs[4:9], rtol=1e-8)
+    assert_allclose(ours[9], theirs[9], rtol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(30_000, 100), (600, 2000)])
+def test_matrices_that_go_to_threads_or_to_blas(shape):
+    A, b, _ = system(*shape, "D", noise=0.1)
+    assert_close(lsqr(A, b, iter_lim=4)[0], linalg.lsqr(A, b, iter_lim=4)[0])
+
+
+@pytest.mark.parametrize(
+    ("shape", "noise", "options", "istop"),
+    [
+        ((30, 40), 0, {}, 1),
+        ((300, 20), 0.1, {}, 2),
+        ((30, 30), 0, {"conlim": 20}, 3),
+        ((20, 90), 0, {"atol": 0, "btol": 0}, 4),
+        ((300, 20), 0.1, {"atol": 0, "btol": 0}, 5),
+        ((30, 40), 0, {"iter_lim": 0}, 0),
+    ],
+)
+def test_stop_codes(shape, noise, options, istop):
+    A, b, _ = system(*shape, noise=noise)
+    ours, theirs = lsqr(A, b, **options), linalg.lsqr(A, b, **options)
+    assert ours[1] == theirs[1] == istop
+    assert abs(ours[2] - theirs[2]) <= 1
+    assert_close(ours[0], theirs[0], 1e-4)
+
+
+def test_zero_b():
+    assert lsqr(np.eye(2), [0, 0])[1:3] == (0, 0)
+    assert_close(lsqr([[1, 1]], [0], x0=[3, 1])[0], np.array([1, -1]))
+
+
+def test_noisy_tall_system_gets_lsqrs_iterates_after_a_failed_trial():
+    A, b, _ = system(2000, 20, noise=0.01)
+    seen = []
+    itn = lsqr(A, b, callback=seen.append)[2]
+    assert_close(seen, [linalg.lsqr(A, b, iter_lim=k + 1)[0] for k in range(itn)])
+
+
+def test_projections_solve_a_tall_consistent_system():
+    A, b, x0 = system(400, 40)
+    A, seen = np.hstack([A, A]), []
+    x, istop, itn, r1norm, r2norm, *unknown, xnorm, var = lsqr(
+        A, b, x0=np.r_[x0, x0], callback=seen.append
+    )
+    assert (istop, itn) == (1, len(seen))
+    assert np.isnan(unknown).all()
+    assert r1norm == r2norm == pytest.approx(norm(b - A @ x))
+    assert r1norm <= 1e-6 * norm(b)
+    assert xnorm == pytest.approx(norm(x - np.r_[x0, x0]))
+    assert_close(x, nearest(A, b, np.r_[x0, x0]), 1e-5)
+    assert_array_equal(var, np.zeros(80))
+    assert_array_equal(seen[-1], x)
+    assert_close(lsqr(A, b, iter_lim=3)[0], linalg.lsqr(A, b, iter_lim=3)[0])
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_stop_iteration(noise):
+    A, b, _ = system(400, 40, noise=noise)
+    seen = []
+
+    def stop(x):
+        seen.append(x)
+        raise StopIteration
+
+    x, istop, itn, r1norm, *_ = lsqr(A, b, callback=stop)
+    assert (istop, itn) == (7, 1)
+    assert_array_equal([x], seen)
+    assert r1norm == pytest.approx(norm(b - A @ x))
+
+
+def test_the_tuple_scales_with_the_data():
+    A, b, _ = system(noise=0.1)
+    plain, scaled = lsqr(A, b, 2, calc_var=True), lsqr(A * 1e100, b * 1e60, 2e100, calc_var=True)
+    factors = [1e-40, 1, 1, 1e60, 1e60, 1e100, 1, 1e160, 1e-40, 1e-200]
+    for value, expected, factor in zip(scaled, plain, factors, strict=True):
+        assert_allclose(value / factor, expected, rtol=1e-4)
+
+
+def test_default_limit_warns():
+    A = np.diag(np.logspace(0, 5, 40))
+    with pytest.warns(ConvergenceWarning, match="iter_lim"):
+        assert lsqr(A, np.ones(40), atol=0)[1] == 7
+
+
+@pytest.mark.parametrize("name", ["damp", "atol", "btol", "conlim", "iter_lim"])
+def test_negative_arguments(name):
+    with pytest.raises(ValueError, match=f"{name} is -1"):
+        lsqr([[1.0]], [1.0], **{name: -1})

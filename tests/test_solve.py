@@ -1,0 +1,196 @@
+"""The automatic choice of method, and `prepare`."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import threadpoolctl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.linalg import norm
+from numpy.testing import assert_array_equal
+from scipy import sparse
+
+from ko_linop import ConvergenceWarning, Status, prepare, problems, solve
+from ko_linop._threads import thread_limit
+
+from .helpers import STORAGE, assert_close, nearest, normal, read_matrix, run_python, system
+from .test_operators import Counted
+
+# west0479 is left out: lsqr does not solve it.
+REAL = """Franz1 Maragal_4 Stranke94 Trefethen_20 WorldCities abtaha2 ash608 ash958 bibd_16_8
+ch8-8-b1 crew1 illc1033 illc1850 lp_e226 pores_1 qc324 rel6 well1033 well1850 west0067 young1c"""
+
+
+def assert_claim_holds(result, A, b, rtol):
+    r = b - A @ result.x
+    assert result.residual_norm == pytest.approx(norm(r), rel=1e-3, abs=1e-14 * norm(b))
+    if result.status is Status.CONVERGED:
+        assert norm(r) <= rtol * norm(b) * 1.001
+    else:
+        assert result.status is Status.LEAST_SQUARES
+        assert norm(A.conj().T @ r) <= rtol * norm(A) * norm(r)
+
+
+@pytest.mark.parametrize("name", REAL.split())
+def test_real_matrices(data, name):
+    A = read_matrix(data, name)
+    dense, rng = A.toarray(), np.random.default_rng(0)
+    inverse = np.linalg.pinv(dense, rcond=1e-12)
+    b = A @ normal(rng, A.shape[1], A.dtype)
+    sides = [b, b + 0.01 * b.std() * normal(rng, len(b), A.dtype)]
+    if (data / "matrices" / f"{name}_rhs.mtx.gz").exists():
+        sides.append(read_matrix(data, f"{name}_rhs"))
+    for b in sides:
+        result = solve(A, b, rtol=1e-10)
+        assert_claim_holds(result, dense, b, 1e-10)
+        # A small residual pins x down only as far as the condition number allows.
+        assert_close(result.x, inverse @ b, 1e-9 * norm(dense) * norm(inverse))
+        assert_close(A @ result.x, dense @ (inverse @ b), 1e-4)
+
+
+@settings(max_examples=150)
+@given(
+    seed=st.integers(0, 2**32),
+    shape=st.tuples(st.sampled_from([1, 2, 7, 40, 300]), st.sampled_from([1, 3, 12, 50])),
+    rank=st.integers(1, 50),
+    decades=st.integers(0, 3),
+    noise=st.sampled_from([0, 1e-4, 0.01, 10]),
+    dtype=st.sampled_from("dD"),
+    store=st.sampled_from(STORAGE),
+    warm=st.booleans(),
+)
+def test_least_squares_solution_nearest_x0(seed, shape, rank, decades, noise, dtype, store, warm):
+    rng, rank = np.random.default_rng(seed), min(*shape, rank)
+    U, V = (np.linalg.qr(normal(rng, (size, rank), dtype))[0] for size in shape)
+    A = U * np.logspace(0, -decades, rank) @ V.T
+    b = A @ normal(rng, shape[1], dtype) + noise * normal(rng, shape[0], dtype)
+    x0 = normal(rng, shape[1], dtype) * warm
+    result = solve(store(A), b, x0, rtol=1e-10)
+    assert_claim_holds(result, A, b, 1e-10)
+    assert_close(result.x, nearest(A, b, x0), 1e-7 * 10**decades)
+
+
+def _badly_scaled_columns():
+    A, _, x = system(3000, 30)
+    A = A * np.logspace(0, 3.5, 30)
+    return A, A @ x
+
+
+CASES = {
+    "tall": (lambda: problems.uniform(3000, 30, 0.5, rng=0)[:2], "ko"),
+    "noisy": (lambda: system(3000, 30, noise=0.01)[:2], "lsqr"),
+    "well_conditioned": (lambda: system(30, 900)[:2], "lsqr"),
+    "square": (lambda: problems.trefethen(300)[:2], "kocg"),
+    "badly_scaled_columns": (_badly_scaled_columns, "ko"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_choice_is_reported_deterministic_and_unmoved_by_watching(case):
+    make, method = CASES[case]
+    A, b = make()
+    seen = []
+    plain, watched = solve(A, b, rtol=1e-9), solve(A, b, rtol=1e-9, callback=seen.append)
+    assert plain.method == method
+    assert_array_equal(plain.x, watched.x)
+    assert len(seen) == plain.iterations
+    for maxiter in range(1, min(plain.iterations, 25)):
+        capped = solve(A, b, rtol=1e-9, maxiter=maxiter)
+        assert capped.iterations == maxiter
+        assert_array_equal(capped.x, seen[maxiter - 1])
+        assert capped.residual_norm == pytest.approx(norm(b - A @ capped.x), rel=1e-3)
+
+
+def test_an_operator_is_solved_from_products_alone():
+    A, b, x = system(5000, 400)
+    operator = Counted(A)
+    assert_close(solve(operator, b, rtol=1e-8).x, x, 1e-7)
+    assert operator.products < 50
+
+
+def test_zero_b_gives_the_solution_nearest_x0():
+    assert_close(solve([[1, 1]], [0], [3, 1]).x, np.array([1, -1]))
+    assert_array_equal(solve(np.zeros((2, 2)), [1, 1], [3, 1]).x, [3, 1])
+
+
+@pytest.mark.parametrize("dtype", "fF")
+def test_single_precision(dtype):
+    A, b, _ = system(2000, 50, dtype, noise=0.01)
+    result = solve(A, b)
+    assert (result.x.dtype, result.status) == (dtype, Status.LEAST_SQUARES)
+    assert_close(result.x, np.linalg.pinv(A.astype("D")) @ b, 1e-5)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_an_impossible_tolerance_is_not_claimed(noise):
+    A, b, _ = system(noise=noise)
+    with pytest.warns(ConvergenceWarning, match="raise rtol"):
+        result = solve(A, b, rtol=1e-19)
+    assert result.status is Status.STALLED
+    assert_close(result.x, np.linalg.pinv(A) @ b)
+    assert solve(A, b, rtol=0, maxiter=400).iterations == 400
+
+
+@pytest.mark.parametrize(
+    ("method", "option"),
+    [("kaczmarz", {"depth": 2}), ("kocg", {"max_steps": 5}), ("lsqr", {"verify": "sample"})],
+)
+def test_a_method_refuses_an_option_by_name(method, option):
+    for function in (
+        lambda **options: solve([[1]], [1], **options),
+        lambda **o: prepare([[1]], **o),
+    ):
+        with pytest.raises(ValueError, match=f"'{method}' cannot honour {next(iter(option))}"):
+            function(method=method, **option)
+
+
+@pytest.mark.parametrize("method", ["auto", "ko", "rko", "kocg", "lsqr"])
+@pytest.mark.parametrize("store", [*STORAGE, Counted])
+def test_prepared_solves_from_many_threads(method, store):
+    A = system(300, 150)[0]
+    sides = [A @ normal(np.random.default_rng(k), 150, "dD"[k % 2]) for k in range(12)]
+    prepared = prepare(store(A), method=method, rng=0)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(prepared.solve, sides))
+    for b, result in zip(sides, results, strict=True):
+        assert result.converged
+        assert_close(result.x, solve(store(A), b, method=method, rng=0).x)
+
+
+def test_prepare_does_the_work_on_a_once():
+    A, b, _ = system(300, 40)
+    operator = Counted(A)
+    prepared = prepare(operator, method="kocg")
+    assert operator.products >= 40
+    operator.products = 0
+    assert prepared.solve(b).converged
+    assert operator.products < 10
+    with pytest.raises(ValueError, match="NaN"):
+        prepare(sparse.csr_array(A * np.nan))
+
+
+def test_threads_change_no_result_and_obey_limits(monkeypatch):
+    A, b, _ = system(30_000, 100, noise=0.01)
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(lambda _: solve(A, b, method="lsqr").x, range(3)))
+    with threadpoolctl.threadpool_limits(1):
+        assert thread_limit() == 1
+        assert_array_equal([solve(A, b, method="lsqr").x] * 3, results)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert thread_limit() == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_threads_survive_fork():
+    code = """
+        import multiprocessing, numpy as np, ko_linop
+        A = np.random.default_rng(0).standard_normal((30_000, 100))
+        def work(_):
+            return ko_linop.solve(A, np.ones(30_000), method="lsqr").converged
+        work(0)
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(pool.map(work, range(2)))
+    """
+    assert run_python(code) == "[True, True]\n"
