@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
 Callback: TypeAlias = Callable[[Array], object]
+Order: TypeAlias = str | ArrayLike | None
+Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
+Relaxation: TypeAlias = float | Callable[[int], float]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 #: Anything that `as_row_operator` accepts.

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import norm
 
-from ._checks import as_numbers, check_finite, non_negative
+from ._checks import as_numbers, check_finite, count, non_negative
 from ._rows import as_rows
 from ._typing import Array, Operator
 
-__all__ = ["History", "TimeLimit"]
+__all__ = ["History", "TimeLimit", "WhiteNoise"]
 
 
 class _Residual:
@@ -127,4 +127,61 @@ class TimeLimit:
 
     def __call__(self, xk: Array) -> None:
         if time.monotonic() >= self._deadline:
+            raise StopIteration
+
+
+class WhiteNoise:
+    """End the solve when the residual looks like white noise. The noise level need not be known.
+
+    The normalised cumulative periodogram (NCP) of white noise is a straight line. The solve ends
+    when the residual's NCP is within the 5% Kolmogorov-Smirnov limits of that line. Since that may
+    never happen, it also ends when the NCP is further from the line than at both earlier calls.
+
+    Parameters
+    ----------
+    A, b
+        The system. Each call costs one product with `A`.
+    signals : int, optional
+        The number of separate signals that `b` consists of, such as the projections of a sinogram.
+        Their periodograms are averaged.
+
+    Attributes
+    ----------
+    distances : list of float
+        The greatest distance between the NCP and the line, at each call.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ko_linop import callbacks, lsqr
+    >>> t = np.linspace(0, 1, 200)
+    >>> A = np.exp(-(np.subtract.outer(t, t) / 0.05) ** 2)
+    >>> b = A @ np.sin(9 * t) + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> x, istop, itn = lsqr(A, b, callback=callbacks.WhiteNoise(A, b))[:3]
+    >>> itn < 20, bool(abs(x - np.sin(9 * t)).mean() < 0.05)
+    (True, True)
+    """
+
+    def __init__(self, A: Operator, b: ArrayLike, *, signals: int = 1) -> None:
+        self._residual = _Residual(A, b)
+        self._signals, size = count(signals, "signals"), np.size(b)
+        if size % self._signals or size < 4 * self._signals:
+            raise ValueError(
+                f"signals is {signals}; expected it to divide the {size} values of b into "
+                "equal parts of at least 4"
+            )
+        self.distances: list[float] = []
+
+    def __call__(self, xk: Array) -> None:
+        r = self._residual(xk).reshape(self._signals, -1)
+        transform = np.fft.fft if r.dtype.kind == "c" else np.fft.rfft
+        spectra = transform(r / (abs(r).max() or 1))[:, 1:]  # without the mean
+        power = np.cumsum((abs(spectra) ** 2).sum(axis=0))
+        line = np.arange(1, len(power) + 1) / len(power)
+        distance = float(abs(power / power[-1] - line).max()) if power[-1] else 0.0
+        earlier = self.distances[-2:]
+        self.distances.append(distance)
+        if distance <= 1.36 / np.sqrt(spectra.size) or (
+            len(earlier) == 2 and distance > max(earlier)
+        ):
             raise StopIteration

@@ -13,7 +13,7 @@ from ._methods.driver import resume
 from ._methods.sweeps import Sweeps
 from ._result import SUCCESSES, Status
 from ._rows import as_rows
-from ._typing import Array, Seed
+from ._typing import Array, Bounds, Order, Relaxation, Seed
 
 try:
     from pylops.optimization.basesolver import Solver
@@ -77,6 +77,11 @@ class KO(Solver):
         rtol: float = 1e-5,
         atol: float = 0.0,
         rng: Seed = None,
+        order: Order = None,
+        depth: int = 1,
+        damp: float = 0.0,
+        bounds: Bounds | None = None,
+        relaxation: Relaxation = 1.0,
         preallocate: bool = False,
         show: bool = False,
     ) -> Array:
@@ -178,6 +183,11 @@ class KO(Solver):
         rtol: float = 1e-5,
         atol: float = 0.0,
         rng: Seed = None,
+        order: Order = None,
+        depth: int = 1,
+        damp: float = 0.0,
+        bounds: Bounds | None = None,
+        relaxation: Relaxation = 1.0,
         preallocate: bool = False,
         show: bool = False,
         itershow: tuple[int, int, int] = (10, 10, 10),

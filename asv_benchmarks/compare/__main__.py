@@ -3,7 +3,7 @@
 import argparse
 
 from ..tables import print_table
-from . import dense, real, steps, storage
+from . import dense, real, steps, storage, tomography
 
 SECTIONS = {
     "dense": dense.against_lsqr,
@@ -16,6 +16,7 @@ SECTIONS = {
     "scaling": steps.scaling,
     "operators": storage.operators,
     "hdf5": storage.large_hdf5,
+    "ct": tomography.reconstruction,
 }
 
 parser = argparse.ArgumentParser("python -m asv_benchmarks.compare", description=__doc__)

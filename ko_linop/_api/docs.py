@@ -21,8 +21,9 @@ _PARAMETERS = {
     See `rtol`. For noisy data, set it a little above the norm of the noise.""",
     "maxiter": """int, optional
     The most iterations. An iteration is one sweep of m row steps, and a solve may end inside one.
-    For `kocg` it is a sweep forward and back. The default is ``max(10000, 10 * min(m, n))``; five
-    times that where `solve` may use LSQR, and none if `max_steps` is given.""",
+    For `kocg` it is a sweep forward and back. The default is ``max(10000, 10 * min(m, n))``, and
+    at least ``1e7 / m`` with `damp`. It is five times that for ``"auto"`` and ``"lsqr"``, and there
+    is none if `max_steps` is given.""",
     "callback": """callable, optional
     Called as ``callback(xk)`` with a copy of the iterate after each iteration. It may raise
     `StopIteration` to end the solve there.""",
@@ -32,6 +33,21 @@ _PARAMETERS = {
     ``"auto"``, or the name of one of the solver functions.""",
     "rng": """int or numpy.random.Generator, optional
     The source of any random choices.""",
+    "order": """str or array_like, optional
+    Which row comes next: ``"cyclic"``; ``"shuffled"`` (once); ``"uniform"`` or ``"weighted"`` (by
+    squared norm) draws; ``"max_residual"``, ``"max_distance"`` or ``"greedy"`` (Bai and Wu's rule),
+    which follow the residual; or row indices, which are repeated. The default is ``"uniform"``
+    for `rko` and `rk`, and otherwise ``"cyclic"``.""",
+    "damp": """float, optional
+    Minimise ``norm(A @ x - b)**2 + damp**2 * norm(x - x0)**2``. The row-action methods and `kocg`
+    do so by solving ``A x + damp v = b``, and their stopping test is on that system's residual.""",
+    "bounds": """(lower, upper), optional
+    Scalars or vectors, with None or infinity for no bound. x is then real, even if `A` is complex.
+    With `damp` the limit is the bounded minimiser. Without it x is clipped after each step, which
+    solves a system that has a solution within the bounds, and otherwise minimises nothing.""",
+    "relaxation": """float or callable, optional
+    A factor in (0, 2) on each step, or a function that gives it for iteration 1, 2, and so on.
+    Below 1 it tempers noise. With `relaxation` or `bounds`, rows of tiny norm are tempered too.""",
     "max_steps": """int, optional
     The most single row steps, the paper's IT.""",
     "callback_every": """int, optional

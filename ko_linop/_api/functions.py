@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._result import Status
 from .._rows import as_rows
-from .._typing import Array, Callback, Operator, Seed
+from .._typing import Array, Bounds, Callback, Operator, Order, Relaxation, Seed
 from .._warn import warn
 from .docs import documented
 from .options import check_options
@@ -36,10 +36,14 @@ def ko(
     atol: float = 0.0,
     M: object = None,
     rng: Seed = None,
+    order: Order = None,
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
     depth: int = 1,
+    damp: float = 0.0,
+    bounds: Bounds | None = None,
+    relaxation: Relaxation = 1.0,
     verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by Kaczmarz's method with oblique projection.
@@ -75,10 +79,14 @@ def rko(
     atol: float = 0.0,
     M: object = None,
     rng: Seed = None,
+    order: Order = None,
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
     depth: int = 1,
+    damp: float = 0.0,
+    bounds: Bounds | None = None,
+    relaxation: Relaxation = 1.0,
     verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by oblique projections onto random rows.
@@ -113,9 +121,13 @@ def kaczmarz(
     atol: float = 0.0,
     M: object = None,
     rng: Seed = None,
+    order: Order = None,
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    damp: float = 0.0,
+    bounds: Bounds | None = None,
+    relaxation: Relaxation = 1.0,
     verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by Kaczmarz's method, also known as ART.
@@ -149,9 +161,13 @@ def rk(
     atol: float = 0.0,
     M: object = None,
     rng: Seed = None,
+    order: Order = None,
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
+    damp: float = 0.0,
+    bounds: Bounds | None = None,
+    relaxation: Relaxation = 1.0,
     verify: str = "full",
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by orthogonal projections onto random rows.
@@ -185,6 +201,7 @@ def kocg(
     M: object = None,
     rng: Seed = None,
     show: bool = False,
+    damp: float = 0.0,
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by conjugate gradients on sweeps of `ko`.
 

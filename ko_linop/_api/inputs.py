@@ -34,6 +34,8 @@ def build_system(
             raise ValueError("x0 is too large beside the solution that A and b imply; omit it")
         if bounds is not None:
             bounds = shift(bounds[0], x_exponent), shift(bounds[1], x_exponent)
+    if bounds is not None:
+        bounds = _inward(bounds[0], b.dtype, np.inf), _inward(bounds[1], b.dtype, -np.inf)
     system = System(
         rows=rows.scaled(a_exponent) if a_exponent else rows,
         b=scaled_b,
@@ -55,6 +57,14 @@ def build_system(
         if start.any():
             system.tolerance = max(rtol * system.residual_norm(start, system.absent), atol)
     return system
+
+
+def _inward(bound: Array, dtype: np.dtype[Any], inside: float) -> Array:
+    """`bound` in the working precision, rounded towards `inside` so that x never crosses it."""
+    with np.errstate(over="ignore"):
+        rounded = bound.astype(np.finfo(dtype).dtype)
+    crossed = rounded < bound if inside > 0 else rounded > bound
+    return np.where(crossed, np.nextafter(rounded, inside), rounded)
 
 
 def _vectors(rows: Rows, b: Any, x0: Any) -> tuple[Array, Array]:

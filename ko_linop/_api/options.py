@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import count, one_of
+from .._checks import as_numbers, as_vector, count, non_negative, one_of
 from .._methods.options import Options
+from .._methods.relaxation import check_relaxation
+from .._methods.routes import ORDER_NAMES
 from .._rows.base import Rows
+from .._rows.layout import Space, interleave
+from .._typing import Array, Indices
 
 _DEFAULTS = Options()
 _ALL = {field.name for field in dataclasses.fields(Options)}
@@ -57,8 +61,57 @@ def _rng(value: Any, rows: Rows) -> Any:
     return value
 
 
+def _order(value: Any, rows: Rows) -> str | Indices:
+    if isinstance(value, str):
+        return one_of(value, "order", ORDER_NAMES)
+    order, m = as_numbers(value, "order"), rows.shape[0]
+    if order.ndim != 1 or not len(order):
+        raise ValueError(f"order has shape {order.shape}; expected a name or a list of row indices")
+    if order.dtype.kind not in "iu":
+        raise TypeError(f"order has dtype {order.dtype}; expected a name or integer row indices")
+    outside = order[(order < 0) | (order >= m)]
+    if len(outside):
+        raise ValueError(f"order has the index {outside[0]} out of range; expected range({m})")
+    return order.astype(np.intp)
+
+
+def _bounds(value: Any, rows: Rows) -> tuple[Array, Array]:
+    """Two real vectors, both of length 1 or both of length n."""
+    try:
+        lower, upper = (value.lb, value.ub) if hasattr(value, "lb") else value
+    except (TypeError, ValueError):
+        raise TypeError(f"bounds is {value!r}; expected a pair (lower, upper)") from None
+    space = rows.model_space
+    lower, upper = np.broadcast_arrays(
+        _bound(-np.inf if lower is None else lower, space),
+        _bound(np.inf if upper is None else upper, space),
+    )
+    empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
+        at = empty.argmax()
+        raise ValueError(
+            f"bounds has lower {lower[at]} and upper {upper[at]} for x[{at}]; "
+            "expected lower <= upper, with a finite number between them"
+        )
+    if space.split:  # x is real, so both bounds on its imaginary parts are zero
+        lower, upper = (interleave(np.resize(v, space.size), "bounds") for v in (lower, upper))
+    return lower.copy(), upper.copy()
+
+
+def _bound(value: Any, space: Space) -> Array:
+    bound = as_numbers(value, "bounds")
+    if bound.dtype.kind == "c":
+        raise TypeError(f"bounds has dtype {bound.dtype}; expected real numbers")
+    flat = bound.ravel() if bound.size == 1 else as_vector(bound, "bounds", space.size, space.grid)
+    return flat.astype(float)
+
+
 _CHECKS: dict[str, Callable[[Any, Rows], Any]] = {
     "rng": _rng,
+    "order": _order,
+    "bounds": _bounds,
+    "damp": lambda value, rows: non_negative(value, "damp"),
+    "relaxation": lambda value, rows: value if callable(value) else check_relaxation(value),
     "max_steps": lambda value, rows: count(value, "max_steps"),
     "callback_every": lambda value, rows: count(value, "callback_every"),
     "show": lambda value, rows: bool(value),

@@ -40,7 +40,7 @@ def report(method: Method, status: Status) -> Result:
 
 
 def _advice(method: Method, status: Status) -> str:
-    if status in SUCCESSES or status is Status.STOPPED:
+    if status in SUCCESSES or (status is Status.STOPPED and not method.system.bounds):
         return ""
     if status is Status.BREAKDOWN:
         return " The solution or the iteration is out of the floating-point range: rescale A or b."
@@ -49,6 +49,18 @@ def _advice(method: Method, status: Status) -> str:
             " Rounding keeps the tolerance out of reach: raise rtol, or work in double precision."
             if status is Status.STALLED
             else " A is probably ill-conditioned: raise maxiter, scale its columns, or add damp."
+        )
+    system = method.system
+    if system.damp:
+        return (
+            " A damped system always has a solution, but small damping makes sweeps slow: raise "
+            "damp, maxiter or rtol" + ("." if system.bounds else ", or use ko_linop.solve.")
+        )
+    if system.bounds:
+        return (
+            " x is within the bounds. But if no such x solves the system, as with noisy b, it is "
+            "only the last clipped iterate and not the bounded least-squares solution. For a true "
+            "minimiser add damp, or use scipy.optimize.lsq_linear."
         )
     cause = (
         " The system is probably inconsistent (noisy b) or too ill-conditioned for this method and"

@@ -10,7 +10,7 @@ from .._methods.kocg import cached_sweep
 from .._methods.symmetric import OutOfRangeError
 from .._result import Result
 from .._rows import as_rows
-from .._typing import Callback, Operator, Seed
+from .._typing import Bounds, Callback, Operator, Order, Relaxation, Seed
 from .docs import documented
 from .options import check_method, check_options
 from .run import run
@@ -28,10 +28,14 @@ def solve(
     maxiter: int | None = None,
     callback: Callback | None = None,
     rng: Seed = None,
+    order: Order = None,
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
     depth: int = 1,
+    damp: float = 0.0,
+    bounds: Bounds | None = None,
+    relaxation: Relaxation = 1.0,
     verify: str = "full",
 ) -> Result:
     """Find the least-squares solution of ``A x = b`` that is nearest `x0`.
@@ -109,10 +113,14 @@ def prepare(
     *,
     method: str = "auto",
     rng: Seed = None,
+    order: Order = None,
     max_steps: int | None = None,
     callback_every: int | None = None,
     show: bool = False,
     depth: int = 1,
+    damp: float = 0.0,
+    bounds: Bounds | None = None,
+    relaxation: Relaxation = 1.0,
     verify: str = "full",
 ) -> Prepared:
     """Do once what depends on `A` alone, to solve for many right-hand sides.

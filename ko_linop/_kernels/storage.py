@@ -154,8 +154,10 @@ def announce(a: Row) -> Any:
     """Prefetch the start of a sparse row. Dense rows are prefetched as others are read."""
 
     def sparse(a: Row) -> None:
-        prefetch(a[0], a[2])
-        prefetch(a[1], a[2])
+        start, stop = np.int64(a[2]), min(np.int64(a[3]), np.int64(a[2]) + 256)
+        for k in range(start, stop, 8):
+            prefetch(a[0], k)
+            prefetch(a[1], k)
 
     return (lambda a: None) if is_dense(a) else sparse
 

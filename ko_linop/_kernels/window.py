@@ -110,8 +110,10 @@ def step(
     a_q_x, norm = measure(a_q, x, later)
     r_q = _residual(a_q_x, label, b, v, rule.damp)
     N_q = norm + rule.damp**2
-    if not tiny < N_q < huge:
-        return (0 if is_zero(a_q, x) else -1), square(r_q), 0.0
+    if N_q <= tiny and is_zero(a_q, x):
+        return 0, square(r_q), 0.0
+    if not (N_q < huge and max(N_q, rule.floor) > tiny):
+        return -1, square(r_q), 0.0
     N_q = max(N_q, rule.floor)
 
     size, clock = window.counts[0], window.counts[1]
@@ -137,7 +139,7 @@ def step(
         t[i] *= rule.omega
         if len(v):
             v[window.members[window.slots[i]].label] += rule.damp * t[i]
-    _move(a_q, window, size)
+    _move(a_q, window, size, rule.damp > 0)
     return size, square(r_q), decrease
 
 
@@ -210,23 +212,27 @@ def _drop(window: Window, position: int, size: int) -> int:
 
 
 @inline
-def _move(a_q: Row, window: Window, size: int) -> None:
+def _move(a_q: Row, window: Window, size: int, damped: bool) -> None:
     """z += W^H t, and x = clip(z) wherever that has changed."""
     for i in range(size - 1):
         axpy(window.t[i], row(window.held, window.slots[i]), window.z)
     if not len(window.lower):
         axpy(window.t[size - 1], a_q, window.z)
         return
-    _axpy_and_clip(window.t[size - 1], a_q, window)
+    _axpy_and_clip(window.t[size - 1], a_q, window, damped)
     for i in range(size - 1):
-        _axpy_and_clip(0.0, row(window.held, window.slots[i]), window)
+        _axpy_and_clip(0.0, row(window.held, window.slots[i]), window, damped)
 
 
 @inline
-def _axpy_and_clip(t: Any, a: Row, window: Window) -> None:
+def _axpy_and_clip(t: Any, a: Row, window: Window, damped: bool) -> None:
     x, z, lower, upper = window.x, window.z, window.lower, window.upper
-    factor, stride = x.dtype.type(t), np.uint64(len(lower) > 1)
+    factor, low, high = x.dtype.type(t), lower[0], upper[0]
     for k in positions(a):
         j, value = entry(a, k, x)
-        z[j] = z_j = z[j] + factor * value.conjugate()
-        x[j] = min(max(z_j.real, lower[j * stride]), upper[j * stride])
+        z_j = z[j] + factor * value.conjugate()
+        if damped:
+            z[j] = z_j
+        if len(lower) > 1:
+            low, high = lower[j], upper[j]
+        x[j] = min(max(z_j.real, low), high)

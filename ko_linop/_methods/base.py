@@ -9,11 +9,11 @@ from .._typing import Array
 from .system import System
 
 #: Matrix entries to read between returns to Python, where Ctrl-C is noticed: well under 0.1 s.
-_WORK = 2**24
+WORK = 2**24
 
 
 def rows_per_call(rows: Rows) -> int:
-    return max(1, int(_WORK / (rows.row_entries + 8)))
+    return max(1, int(WORK / (rows.row_entries + 8)))
 
 
 def iterations_per_call(rows: Rows) -> int:

@@ -47,6 +47,10 @@ def cyclic(pool: Pool) -> Iterator[Indices]:
     return repeat(range(pool.m))
 
 
+def shuffled(pool: Pool) -> Iterator[Indices]:
+    return repeat(pool.generator().permutation(pool.m))
+
+
 def uniform(pool: Pool) -> Iterator[Indices]:
     """Uniform draws; for the oblique step never one of the last two rows (Algorithm 3.1)."""
     rng = pool.generator()
@@ -64,9 +68,18 @@ def uniform(pool: Pool) -> Iterator[Indices]:
             yield draws
 
 
+def weighted(pool: Pool) -> Iterator[Indices]:
+    """Draws in proportion to the squared row norms (Strohmer and Vershynin)."""
+    rng, totals = pool.generator(), np.cumsum(pool.squared_norms())
+    for size in batch_sizes():
+        yield np.searchsorted(totals[:-1], totals[-1] * rng.random(size), side="right")
+
+
 ORDERS: dict[str, Callable[[Pool], Iterator[Indices]]] = {
     "cyclic": cyclic,
+    "shuffled": shuffled,
     "uniform": uniform,
+    "weighted": weighted,
 }
 
 

@@ -11,8 +11,11 @@ from .._kernels.window import Rule
 from .._result import Status
 from .._typing import Array
 from .base import Method, rows_per_call
+from .greedy import CHOICES
 from .options import Options
-from .orders import ORDERS, Cursor, Pool
+from .orders import Pool
+from .relaxation import Floor, relaxation_at
+from .routes import make_route
 from .sampling import CAUTION, sample_size, sampled_residual_norm
 from .stopping import Lookout, StallTest
 from .system import System
@@ -31,27 +34,36 @@ class Sweeps(Method):
     def __init__(self, name: str, system: System, options: Options) -> None:
         super().__init__(system)
         self.name, self._options = name, options
-        self._oblique, order = VARIANTS[name]
-        self._m = system.rows.shape[0]
-        cap = system.maxiter or (options.max_steps and -(-options.max_steps // self._m))
+        self._m = m = system.rows.shape[0]
+        oblique, default = VARIANTS[name]
+        depth = min(options.depth, m) if oblique else 0
+        order = default if options.order is None else options.order
+        cap = system.maxiter or (options.max_steps and -(-options.max_steps // m))
         self._lookout, self._stall = Lookout(system), StallTest(system, cap)
         self.meters = [self._lookout.meter, self._stall.meter]
-        self._rows, self._b, self._v = system.rows, system.tall_b, system.absent
-        self._walker = self._new_walker(system.x0, self._lookout.new_tally())
-        norms = partial(self._rows.per_row, passes.row_norms)
-        pool = Pool(self._m, self._oblique, lambda: options.generator, norms)
-        self._cursor = Cursor(ORDERS[order](pool))
+        self._rows, self._b = system.rows, system.tall_b
+        self._v = system.rows.spread(np.zeros_like(system.b)) if system.damp else system.absent
+
+        tempered = bool(options.in_use & {"relaxation", "bounds"})
+        self._floor = None
+        if tempered and not system.damp:  # damping is a floor of its own
+            self._floor = Floor(system, options.verify == "full")
+        self._walker: Walker
+        tally = self._lookout.new_tally()
+        if tempered or system.damp or depth > 1 or (isinstance(order, str) and order in CHOICES):
+            rule = Rule(depth, system.damp, 1.0, 0.0)
+            self._walker = WindowWalker(system.x0, tally, rule, system.bounds)
+        else:
+            self._walker = PaperWalker(system.x0, tally, depth == 1)
+        pool = Pool(m, depth > 0, lambda: options.generator, partial(_weights, system))
+        self._route = make_route(order, pool, system)
+        #: The iteration for which the walker's relaxation and floor were set.
+        self._tuned = 0
         self._equilibrated = False
         self._checked: tuple[int, Status | None] = (-1, None)
 
-    def _new_walker(self, x: Array, tally: Array) -> Walker:
-        if self._options.depth == 1:
-            return PaperWalker(x, tally, self._oblique)
-        rule = Rule(min(self._options.depth, self._m), 0.0, 1.0, 0.0)
-        return WindowWalker(x, tally, rule, None)
-
     def begin(self) -> Status | None:
-        if self.system.a_exponent:
+        if self.system.a_exponent and not self._floor:
             self._equilibrate()
         return self.check() if self._start_looks_solved() else None
 
@@ -63,16 +75,22 @@ class Sweeps(Method):
             return False
         block, count = system.rows.head
         b = system.b[:count]
-        squares = passes.squared_residual(block, b, np.empty(0, b.dtype), system.x0, 0.0)
+        squares = passes.squared_residual(block, b, np.empty(0, b.dtype), self.solution(), 0.0)
         return math.sqrt(squares) <= system.tolerance
 
     def advance(self, iterations: int, steps: int) -> Status | None:
         review = self._lookout.due * self._m
-        stop = min(iterations * self._m, steps, review, self.steps + rows_per_call(self._rows))
+        if callable(self._options.relaxation):
+            iterations = min(iterations, self.steps // self._m + 1)
+        self._tune()
+        stride = max(1, rows_per_call(self._rows) // max(1, self._options.depth))
+        stop = min(iterations * self._m, steps, review, self.steps + stride)
         signal = self._walk(stop - self.steps)
         if signal == OUT_OF_RANGE:
             return None if self._equilibrate() else self.check() or Status.BREAKDOWN
         at_review = self.steps == review
+        if at_review and self._floor:
+            self._floor.update(self.solution())
         close = at_review and self._lookout.review()
         if close or signal == QUIET:
             if status := self.check():
@@ -84,10 +102,19 @@ class Sweeps(Method):
             return self.check() or Status.STALLED
         return None
 
+    def _tune(self) -> None:
+        """Set the relaxation and the floor for the iteration that the next step belongs to."""
+        walker, iteration = self._walker, self.steps // self._m + 1
+        if isinstance(walker, WindowWalker) and self._tuned != iteration:
+            self._tuned = iteration
+            walker.rule = walker.rule._replace(
+                omega=relaxation_at(self._options.relaxation, iteration),
+                floor=self._floor.level if self._floor else 0.0,
+            )
+
     def _walk(self, most: int) -> int:
         """Take up to `most` steps, and return the kernel's signal."""
-        taken = self._rows.visit(self._cursor.peek(most), self._walker, self._b, self._v)
-        self._cursor.skip(taken)
+        taken = self._route.walk(self._rows, most, self._walker, self._b, self._v)
         self.steps += taken
         self.iterations = -(-self.steps // self._m)
         self.mid_iteration = self.steps % self._m != 0
@@ -111,8 +138,12 @@ class Sweeps(Method):
         return True
 
     def _has_stalled(self) -> bool:
-        stall = self._stall
-        return stall.is_due(self.iterations) and stall.has_stalled(self.iterations, self.solution())
+        if not self._stall.is_due(self.iterations):
+            return False
+        position = self._walker.position()
+        if self.system.damp:
+            position = np.concatenate((position, self._rows.gather(self._v)))
+        return self._stall.has_stalled(self.iterations, position)
 
     def check(self) -> Status | None:
         if self._checked[0] != self.steps:
@@ -129,3 +160,9 @@ class Sweeps(Method):
 
     def solution(self) -> Array:
         return self._walker.solution()
+
+
+def _weights(system: System) -> Array:
+    norms = system.rows.per_row(passes.row_norms)
+    system.vouch(norms.sum())
+    return norms + system.damp**2

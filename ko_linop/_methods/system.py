@@ -50,7 +50,9 @@ class System:
 
     @property
     def default_maxiter(self) -> int:
-        return max(10_000, 10 * min(self.rows.shape))
+        # Damped sweeps always converge, however slowly, and a small system can afford to wait.
+        patience = 10**7 // self.rows.shape[0] if self.damp else 0
+        return max(10_000, 10 * min(self.rows.shape), patience)
 
     def residual_norm(self, x: Array, v: Tall) -> float:
         """The norm of b - A x - damp v. Being a pass over A, it also finds any NaN there."""
@@ -74,9 +76,8 @@ class System:
         """A new array with the caller's x for the system's x."""
         exponent = self.a_exponent - self.b_exponent
         x = shift(x, exponent) if exponent else x
-        return self.unscaled_rows.model_space.restore(
-            x.copy() if self.bounds is None else x.real.copy()
-        )
+        x = self.unscaled_rows.model_space.restore(x)
+        return x.copy() if self.bounds is None else x.real.copy()
 
     def admit_x(self, x: Array) -> Array:
         """Undo `restore_x`."""

@@ -20,11 +20,19 @@ class Walker(abc.ABC):
         self._format: tuple[Any, ...] | None = None
 
     def walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
+        self.adapt(block)
+        return self._walk(block, rows, labels, b, v)
+
+    def adapt(self, block: Block) -> None:
+        """Get ready for rows like those of `block`."""
         if row_format(block) != self._format:
             self._x = self.solution()
             self._format = row_format(block)
             self._allocate(block)
-        return self._walk(block, rows, labels, b, v)
+
+    def position(self) -> Array:
+        """The sum of the start and all the steps."""
+        return self.solution()
 
     def solution(self) -> Array:
         return self._x
@@ -77,6 +85,9 @@ class WindowWalker(Walker):
             # Clipping the accumulated steps instead of x is what reaches the damped minimiser.
             self._z = self._x.copy() if rule.damp else self._x
             self._x[:] = np.clip(x.real, *bounds)
+
+    def position(self) -> Array:
+        return self._z
 
     def _allocate(self, block: Block) -> None:
         n, size = len(self._x), self.rule.depth + 1

@@ -67,8 +67,8 @@ class LinearMap:
         dtype = np.promote_types(declared, working_dtype(y.dtype, "the result of A.matvec"))
         self.rtol = float(np.sqrt(np.finfo(declared).eps))
         split_data, split_model = self._splits(x, y, dtype)
-        self.data_space = Space(m, _grid(operator, "dimsd", m), split_data)
-        self.model_space = Space(n, _grid(operator, "dims", n), split_model)
+        self.data_space = Space(m, grid_of(operator, "dimsd", m), split_data)
+        self.model_space = Space(n, grid_of(operator, "dims", n), split_model)
         self.shape = m * (1 + split_data), n * (1 + split_model)
         self.dtype = np.finfo(dtype).dtype if split_data else dtype
         self.matvec = self._product("matvec", self.model_space, self.data_space)
@@ -155,6 +155,6 @@ class LinearMap:
         return at_once if works else in_turn
 
 
-def _grid(operator: Any, name: str, size: int) -> tuple[int, ...] | None:
+def grid_of(operator: Any, name: str, size: int) -> tuple[int, ...] | None:
     grid = getattr(operator, name, None)
     return tuple(map(int, grid)) if isinstance(grid, tuple) and np.prod(grid) == size else None

@@ -9,7 +9,8 @@ from .._checks import as_numbers
 from .._typing import Indices, Matrix
 from .base import Products, Rows
 from .blocks import read_only
-from .products import checked_product
+from .layout import Space
+from .products import checked_product, grid_of
 from .sparse import canonical_csr
 
 
@@ -20,8 +21,10 @@ class UserRows(Rows):
                 raise TypeError(f"A has get_rows but no {member}; a RowOperator needs both")
         super().__init__(operator.shape, operator.dtype)
         self._operator = operator
+        m, n = self.shape
+        self.data_space = Space(m, grid_of(operator, "dimsd", m))
+        self.model_space = Space(n, grid_of(operator, "dims", n))
         if hasattr(operator, "matvec") and hasattr(operator, "rmatvec"):
-            m, n = self.shape
             self.products = Products(
                 checked_product(operator.matvec, "matvec", m, self.dtype),
                 checked_product(operator.rmatvec, "rmatvec", n, self.dtype),
