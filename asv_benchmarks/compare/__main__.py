@@ -3,7 +3,7 @@
 import argparse
 
 from ..tables import print_table
-from . import dense, real, steps, storage, tomography
+from . import cluster, dense, real, steps, storage, tomography
 
 SECTIONS = {
     "dense": dense.against_lsqr,
@@ -17,6 +17,7 @@ SECTIONS = {
     "operators": storage.operators,
     "hdf5": storage.large_hdf5,
     "ct": tomography.reconstruction,
+    "dask": cluster.against_lsqr,
 }
 
 parser = argparse.ArgumentParser("python -m asv_benchmarks.compare", description=__doc__)

@@ -68,7 +68,7 @@ class KoTrial(Trial):
 
     def __init__(self, ko: Sweeps) -> None:
         m, n = ko.system.rows.shape
-        self._period = max(4 * n, m // 8, 256)
+        self._period = max(4 * n, m // 32, 256)
         super().__init__(ko, steps=self._period)
         self._allowance = KO_SWEEPS * m / self._period
         self._meter, self._before = Meter(m), math.inf

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import as_numbers, as_vector, count, non_negative, one_of
 from .._methods.options import Options
+from .._methods.orders import ORDERS
 from .._methods.relaxation import check_relaxation
 from .._methods.routes import ORDER_NAMES
 from .._rows.base import Rows
@@ -30,13 +31,23 @@ _HONOURED = {
 
 def check_options(arguments: Mapping[str, Any], rows: Rows) -> Options:
     """The options among a public function's `arguments`, checked."""
-    return Options(
+    options = Options(
         **{
             name: check(arguments[name], rows)
             for name, check in _CHECKS.items()
             if name in arguments and arguments[name] is not getattr(_DEFAULTS, name)
         }
     )
+    if rows.partition:
+        order = options.order
+        if order is not None and not (isinstance(order, str) and order in ORDERS):
+            raise ValueError(
+                f"order={order if isinstance(order, str) else '[...]'!r} cannot work across the "
+                f"chunks of a Dask array; use one of {', '.join(map(repr, ORDERS))}"
+            )
+        if options.verify != "full":
+            raise ValueError("verify='sample' cannot work across the chunks of a Dask array")
+    return options
 
 
 def check_method(method: Any, options: Options) -> str:

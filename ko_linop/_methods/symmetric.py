@@ -1,11 +1,12 @@
-"""The forward-and-back sweep D(z, b) of `kocg`, for rows in memory and for rows read in blocks."""
+"""The forward-and-back sweep D(z, b) of `kocg`, for rows in memory, in blocks or on a cluster."""
 
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._kernels.kocg import half_sweep, link
-from .._rows.base import Rows
+from .._rows.base import Rows, Tall
 from .._rows.blocks import as_block, read_only
 from .._typing import Array, Block, Indices
 
@@ -65,6 +66,30 @@ class BlockSweep:
                 v[indices] = v_part
 
 
+class AveragedSweep:
+    """The mean of the sweeps over each part of the rows: as symmetric, and parallel."""
+
+    def __init__(self, rows: Any, dtype: np.dtype[Any], damp: float) -> None:
+        self._rows, self._damp = rows, damp
+        self._chains = rows.derive(partial(chain_of, dtype=dtype, damp=damp))
+        self._no_b = rows.spread(read_only(np.empty(0, dtype)))
+
+    def __call__(self, b: Tall | None, x: Array, v: Array) -> None:
+        rows, share = self._rows, 1 / (len(self._rows.partition) - 1)
+        tall = rows.spread(v), self._chains, self._no_b if b is None else b
+        x += share * rows.accumulate(_change, tall, x.copy(), self._damp, writes=bool(len(v)))
+        if len(v):
+            v += share * (rows.gather(tall[0]) - v)
+
+
+def _change(block: Block, v: Array, chain: Chain, b: Array, x: Array, damp: float) -> Array:
+    swept = x.copy()
+    there_and_back(block, chain, b, swept, v if len(v) else swept[:0], damp)
+    return swept - x
+
+
 def symmetric_sweep(rows: Rows, dtype: np.dtype[Any], damp: float) -> Any:
     """A function ``sweep(b, x, v)`` that applies D in place. b is None for zero."""
+    if rows.partition:
+        return AveragedSweep(rows, dtype, damp)
     return (BlockSweep if rows.whole() is None else WholeSweep)(rows, dtype, damp)

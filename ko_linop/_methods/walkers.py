@@ -30,6 +30,9 @@ class Walker(abc.ABC):
             self._format = row_format(block)
             self._allocate(block)
 
+    def forget_labels(self) -> None:  # noqa: B027 (not every walker keeps any)
+        """The next b and v are numbered differently from the last."""
+
     def position(self) -> Array:
         """The sum of the start and all the steps."""
         return self.solution()
@@ -85,6 +88,10 @@ class WindowWalker(Walker):
             # Clipping the accumulated steps instead of x is what reaches the damped minimiser.
             self._z = self._x.copy() if rule.damp else self._x
             self._x[:] = np.clip(x.real, *bounds)
+
+    def forget_labels(self) -> None:
+        if self._format is not None:
+            self.window.counts[0] = 0
 
     def position(self) -> Array:
         return self._z

@@ -1,6 +1,7 @@
 """Row access: one file for each kind of storage, behind one protocol."""
 
 import copy
+import sys
 
 import numpy as np
 from scipy.sparse import issparse
@@ -25,6 +26,10 @@ def as_rows(A: Operator) -> Rows:
         return UserRows(A)
     if issparse(A):
         return SparseRows(A)
+    if "dask.array" in sys.modules and isinstance(A, sys.modules["dask.array"].Array):
+        from .dask import DaskRows  # which imports Dask
+
+        return DaskRows(A)
     if is_pylops(A):
         matrix = bare_matrix(A)
         return PylopsRows(A) if matrix is None else as_rows(matrix)

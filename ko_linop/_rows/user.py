@@ -40,9 +40,7 @@ def checked_rows(rows: Any, shape: tuple[int, int], dtype: np.dtype[Any], source
     if not sparse.issparse(rows):
         rows = as_numbers(rows, f"the result of {source}")
     if rows.shape != shape:
-        raise ValueError(
-            f"{source} returned shape {rows.shape}; expected {shape}, one row for each index"
-        )
+        raise ValueError(f"{source} returned shape {rows.shape}; expected {shape}")
     if rows.dtype.kind == "c" and dtype.kind != "c":
         raise TypeError(f"{source} returned dtype {rows.dtype}, but A.dtype is real ({dtype})")
     if sparse.issparse(rows):
