@@ -22,6 +22,8 @@ def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
 
 def as_numbers(value: Any, name: str) -> Array:
     """`value` as a numeric ndarray, which is not a copy if it already was one."""
+    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+        return value
     parts = value if isinstance(value, list | tuple) else [value]
     if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ma.MaskedArray)):
         raise ValueError(f"{name} has masked values; fill them in or drop those rows")
@@ -67,6 +69,8 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
 
 
 def real_number(value: Any, name: str) -> float:
+    if type(value) is float:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, float | int | numbers.Real):

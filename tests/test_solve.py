@@ -82,7 +82,7 @@ CASES = {
     "tall": (lambda: problems.uniform(3000, 30, 0.5, rng=0)[:2], "ko"),
     "noisy": (lambda: system(3000, 30, noise=0.01)[:2], "lsqr"),
     "well_conditioned": (lambda: system(30, 900)[:2], "lsqr"),
-    "square": (lambda: problems.trefethen(300)[:2], "kocg"),
+    "square": (lambda: problems.trefethen(1000)[:2], "kocg"),
     "badly_scaled_columns": (_badly_scaled_columns, "ko"),
 }
 

@@ -3,10 +3,13 @@
 import argparse
 
 from ..tables import print_table
-from . import cluster, dense, real, steps, storage, tomography
+from . import cluster, dense, peers, real, startup, steps, storage, tomography
 
 SECTIONS = {
     "dense": dense.against_lsqr,
+    "peers": peers.speedups,
+    "kaczmarz": peers.kaczmarz_package,
+    "startup": startup.new_process,
     "noisy": dense.noisy,
     "depth": dense.depth,
     "real": real.collection,

@@ -78,7 +78,7 @@ def _vectors(rows: Rows, b: Any, x0: Any) -> tuple[Array, Array]:
         dtype = np.promote_types(dtype, working_dtype(x0.dtype, "x0"))
         x0 = x0.astype(dtype)
         check_finite(x0, "x0")
-    return read_only(np.require(b, dtype, ["C", "A"])), x0
+    return read_only(np.array(b, dtype, order="C", copy=None if b.flags.aligned else True)), x0
 
 
 def _exponents(rows: Rows, b: Array, b_norm: float, x0: Array, damp: float) -> tuple[int, int]:

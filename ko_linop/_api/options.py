@@ -1,13 +1,12 @@
 """Checks of the keyword options."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._checks import as_numbers, as_vector, count, non_negative, one_of
-from .._methods.options import Options
+from .._methods.options import DEFAULTS, Options
 from .._methods.orders import ORDERS
 from .._methods.relaxation import check_relaxation
 from .._methods.routes import ORDER_NAMES
@@ -15,8 +14,7 @@ from .._rows.base import Rows
 from .._rows.layout import Space, interleave
 from .._typing import Array, Indices
 
-_DEFAULTS = Options()
-_ALL = {field.name for field in dataclasses.fields(Options)}
+_ALL = set(DEFAULTS)
 _COMMON = {"rng", "show", "damp"}
 _HONOURED = {
     "auto": _ALL,
@@ -35,7 +33,7 @@ def check_options(arguments: Mapping[str, Any], rows: Rows) -> Options:
         **{
             name: check(arguments[name], rows)
             for name, check in _CHECKS.items()
-            if name in arguments and arguments[name] is not getattr(_DEFAULTS, name)
+            if name in arguments and not _is_default(arguments[name], DEFAULTS[name])
         }
     )
     if rows.partition:
@@ -48,6 +46,10 @@ def check_options(arguments: Mapping[str, Any], rows: Rows) -> Options:
         if options.verify != "full":
             raise ValueError("verify='sample' cannot work across the chunks of a Dask array")
     return options
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (type(value) is type(default) and value == default)
 
 
 def check_method(method: Any, options: Options) -> str:

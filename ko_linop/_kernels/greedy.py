@@ -55,7 +55,8 @@ def greedy_sweep(
                 axpy(-window.t[i], row(tracker.table, label), tracker.r)
             elif tracker.mode == COLUMNS:
                 _follow_columns(row(A, label), window.x, tracker)
-        if note(tally, squares / len(b), decrease):
+        note(tally, 1, squares / len(b), decrease)
+        if tally.signal:
             return k + 1
     return len(draws)
 

@@ -51,7 +51,11 @@ def row_norms(A: Block, out: Array) -> float:
 
 @kernel
 def row_magnitudes(A: Block, out: Array) -> float:
-    """Fill `out` with each row's largest real or imaginary part, or NaN if one is not finite."""
+    """Fill `out` with each row's largest real or imaginary part, or NaN if one is not finite.
+
+    Returns their sum.
+    """
+    total = 0.0
     for i in range(len(out)):
         a, largest, poison = row(A, i), 0.0, 0.0
         for k in positions(a):
@@ -60,7 +64,8 @@ def row_magnitudes(A: Block, out: Array) -> float:
             if not np.isfinite(value):
                 poison = np.nan
         out[i] = largest + poison
-    return 0.0
+        total += out[i]
+    return total
 
 
 @kernel

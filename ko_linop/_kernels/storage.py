@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numba import types
 
-from .._typing import Array, Block
+from .._typing import Array, Block, Indices
 from .jit import by_type, inline
 from .simd import fused_pass, prefetch
 
@@ -150,16 +150,31 @@ def axpy_measure(t: Scalar, a_p: Row, y: Array, a_q: Row, x: Array, later: Row) 
 
 
 @by_type
-def announce(a: Row) -> Any:
-    """Prefetch the start of a sparse row. Dense rows are prefetched as others are read."""
+def lookahead_along(A: Block, rows: Indices) -> Any:
+    """Like `lookahead`, but 0 for consecutive sparse rows, which the hardware sees coming."""
+    if is_dense(A):
+        return lambda A, rows: lookahead(A)
+    return lambda A, rows: 0 if len(rows) > 1 and rows[1] == rows[0] + 1 else lookahead(A)
 
-    def sparse(a: Row) -> None:
-        start, stop = np.int64(a[2]), min(np.int64(a[3]), np.int64(a[2]) + 256)
-        for k in range(start, stop, 8):
-            prefetch(a[0], k)
-            prefetch(a[1], k)
 
-    return (lambda a: None) if is_dense(a) else sparse
+@by_type
+def upcoming(A: Block, rows: Indices, k: int, ahead: int) -> Any:
+    """The row to prefetch during step k. A sparse one is asked for at once, if it needs to be."""
+
+    def dense(A: Block, rows: Indices, k: int, ahead: int) -> Row:
+        return row(A, rows[np.uint64(min(k + ahead, len(rows) - 1))])
+
+    def sparse(A: Block, rows: Indices, k: int, ahead: int) -> Row:
+        a = row(A, rows[np.uint64(min(k + ahead, len(rows) - 1))])
+        if ahead:
+            at, stop = np.int64(a[2]), min(np.int64(a[3]), np.int64(a[2]) + 256)
+            while at < stop:
+                prefetch(a[0], at)
+                prefetch(a[1], at)
+                at += 8
+        return a
+
+    return dense if is_dense(A) else sparse
 
 
 @inline

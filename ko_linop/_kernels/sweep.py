@@ -25,7 +25,6 @@ from .storage import (
     Row,
     Scalar,
     abs2,
-    announce,
     axpy,
     axpy_measure,
     entry,
@@ -33,15 +32,16 @@ from .storage import (
     is_dense,
     is_zero,
     limits,
-    lookahead,
+    lookahead_along,
     over,
     positions,
     row,
     scatter,
     square,
     unscatter,
+    upcoming,
 )
-from .tally import OUT_OF_RANGE, note
+from .tally import OUT_OF_RANGE, note, stretch_end
 
 
 @kernel
@@ -63,30 +63,31 @@ def oblique_sweep(
     s, t, N_p = pending[0], pending[1], pending[2].real
     work_p, work_q = work[0], work[1]
     scatter(a_p, work_p)
-    steps, ahead = 0, lookahead(A)
-    while steps < len(rows):
-        a_q, later = row(A, rows[steps]), row(A, rows[min(steps + ahead, len(rows) - 1)])
-        announce(later)
-        a_q_y, N_q, G = _meet(s, y, (a_o, a_p, a_q, later), work_p, work_q)
-        r = b[np.uint64(labels[steps])] - a_q_y - t * G
-        s, decrease = zero, 0.0
-        if tiny < N_q < huge:
-            c = over(G, N_p)
-            h = N_q - (c * G.conjugate()).real
-            if h <= parallel * N_q:
-                # The paper skips the step, which leaves x off the hyperplane the next one needs.
-                c, h = zero, N_q
-            t_q = over(r, h)
-            s, t = t - t_q * c.conjugate(), t_q
-            decrease = square(t) * h
-            a_o, a_p, N_p, work_p, work_q = a_p, a_q, N_q, work_q, work_p
-        elif not is_zero(a_q, y):
-            unscatter(a_q, work_q)
-            tally.signal = OUT_OF_RANGE
-            break
-        steps += 1
-        if note(tally, square(r), decrease):
-            break
+    steps, ahead = 0, lookahead_along(A, rows)
+    while steps < len(rows) and not tally.signal:
+        start, squares, decrease = steps, 0.0, 0.0
+        for k in range(start, stretch_end(tally, start, len(rows))):
+            a_q, later = row(A, rows[np.uint64(k)]), upcoming(A, rows, k, ahead)
+            a_q_y, N_q, G = _meet(s, y, (a_o, a_p, a_q, later), work_p, work_q)
+            r = b[np.uint64(labels[np.uint64(k)])] - a_q_y - t * G
+            s = zero
+            if tiny < N_q < huge:
+                c = over(G, N_p)
+                h = N_q - (c * G.conjugate()).real
+                if h <= parallel * N_q:
+                    # The paper skips the step, leaving x off the hyperplane that the next needs.
+                    c, h = zero, N_q
+                t_q = over(r, h)
+                s, t = t - t_q * c.conjugate(), t_q
+                decrease += square(t) * h
+                a_o, a_p, N_p, work_p, work_q = a_p, a_q, N_q, work_q, work_p
+            elif not is_zero(a_q, y):
+                unscatter(a_q, work_q)
+                tally.signal = OUT_OF_RANGE
+                break
+            squares += square(r)
+            steps = k + 1
+        note(tally, steps - start, squares, decrease)
     unscatter(a_o, work_q)
     unscatter(a_p, work_p)
     hold(a_o, held, 0)
@@ -111,21 +112,23 @@ def orthogonal_sweep(
     tally = tallies[0]
     _, tiny, huge = limits(y)
     a_p, t = row(held, 1), pending[1]
-    steps, ahead = 0, lookahead(A)
-    while steps < len(rows):
-        a_q, later = row(A, rows[steps]), row(A, rows[min(steps + ahead, len(rows) - 1)])
-        announce(later)
-        a_q_x, N_q = axpy_measure(t, a_p, y, a_q, y, later)
-        r = b[np.uint64(labels[steps])] - a_q_x
-        t = y.dtype.type(0)
-        if tiny < N_q < huge:
-            a_p, t = a_q, over(r, N_q)
-        elif not is_zero(a_q, y):
-            tally.signal = OUT_OF_RANGE
-            break
-        steps += 1
-        if note(tally, square(r), square(t) * N_q):
-            break
+    steps, ahead = 0, lookahead_along(A, rows)
+    while steps < len(rows) and not tally.signal:
+        start, squares, decrease = steps, 0.0, 0.0
+        for k in range(start, stretch_end(tally, start, len(rows))):
+            a_q = row(A, rows[np.uint64(k)])
+            a_q_x, N_q = axpy_measure(t, a_p, y, a_q, y, upcoming(A, rows, k, ahead))
+            r = b[np.uint64(labels[np.uint64(k)])] - a_q_x
+            t = y.dtype.type(0)
+            if tiny < N_q < huge:
+                a_p, t = a_q, over(r, N_q)
+                decrease += square(t) * N_q
+            elif not is_zero(a_q, y):
+                tally.signal = OUT_OF_RANGE
+                break
+            squares += square(r)
+            steps = k + 1
+        note(tally, steps - start, squares, decrease)
     hold(a_p, held, 1)
     pending[1] = t
     return steps

@@ -22,18 +22,21 @@ QUIET, OUT_OF_RANGE = 1, 2
 
 
 @inline
-def note(tally: Any, square: float, decrease: float) -> bool:
-    """Count one step. True if it ends a quiet stretch, so that the true residual is due."""
-    tally.squares += square
+def stretch_end(tally: Any, step: int, steps: int) -> int:
+    """Where a kernel that is at `step` of its `steps` must next call `note`."""
+    return int(min(steps, step + tally.span - tally.span_steps))
+
+
+@inline
+def note(tally: Any, steps: int, squares: float, decrease: float) -> None:
+    """Count some steps. At the end of a quiet stretch, signal that the true residual is due."""
+    tally.squares += squares
     tally.decrease += decrease
-    tally.span_squares += square
-    tally.span_steps += 1
-    if tally.span_steps < tally.span:
-        return False
-    quiet = tally.pause <= 0 and tally.span_squares <= tally.target
-    tally.pause -= 1
-    tally.span_steps = 0
-    tally.span_squares = 0.0
-    if quiet:
-        tally.signal = QUIET
-    return bool(quiet)
+    tally.span_squares += squares
+    tally.span_steps += steps
+    if tally.span_steps == tally.span:
+        if tally.pause <= 0 and tally.span_squares <= tally.target:
+            tally.signal = QUIET
+        tally.pause -= 1
+        tally.span_steps = 0
+        tally.span_squares = 0.0

@@ -20,13 +20,12 @@ from .storage import (
     Row,
     Scalar,
     abs2,
-    announce,
     axpy,
     entry,
     hold,
     is_zero,
     limits,
-    lookahead,
+    lookahead_along,
     measure,
     over,
     pair,
@@ -35,6 +34,7 @@ from .storage import (
     scatter,
     square,
     unscatter,
+    upcoming,
 )
 from .tally import OUT_OF_RANGE, note
 
@@ -84,15 +84,15 @@ def window_sweep(
     tallies: Array,
 ) -> int:
     """Step k uses row ``rows[k]`` of A and entry ``labels[k]`` of b and v. Returns steps taken."""
-    tally, ahead = tallies[0], lookahead(A)
+    tally, ahead = tallies[0], lookahead_along(A, rows)
     for k in range(len(rows)):
-        later = row(A, rows[min(k + ahead, len(rows) - 1)])
-        announce(later)
+        later = upcoming(A, rows, k, ahead)
         size, r2, decrease = step(row(A, rows[k]), labels[k], later, b, v, window, rule)
         if size < 0:
             tally.signal = OUT_OF_RANGE
             return k
-        if note(tally, r2, decrease):
+        note(tally, 1, r2, decrease)
+        if tally.signal:
             return k + 1
     return len(rows)
 

@@ -27,12 +27,11 @@ class Options:
     @cached_property
     def in_use(self) -> set[str]:
         """The names of the options that differ from their defaults."""
-        values = vars(self)
-        return {
-            name
-            for name, default in _DEFAULTS.items()
-            if values[name] is not default and (default is None or values[name] != default)
-        }
+        values, names = vars(self), set()
+        for name, default in DEFAULTS.items():
+            if values[name] is not default and (default is None or values[name] != default):
+                names.add(name)
+        return names
 
     @cached_property
     def generator(self) -> np.random.Generator:
@@ -40,4 +39,4 @@ class Options:
         return np.random.default_rng(self.rng)
 
 
-_DEFAULTS = {field.name: field.default for field in fields(Options)}
+DEFAULTS = {field.name: field.default for field in fields(Options)}

@@ -30,17 +30,15 @@ def repeat(rows: Indices | range) -> Iterator[Indices]:
     """Go through `rows` again and again."""
     start = 0
     for size in batch_sizes():
-        positions = np.arange(start, start + size)
-        start += size
-        if start > len(rows):
-            # Cheaper than a remainder for each position.
-            positions = np.resize(_rotation(positions[0], len(rows), size), size)
-            start %= len(rows)
-        yield positions if isinstance(rows, range) else rows[positions]
+        if len(rows) < size:  # so that a short cycle is not cut into short batches
+            rows = np.tile(_spelled_out(rows), -(-size // len(rows)))
+        batch = _spelled_out(rows[start : start + size])
+        start = (start + len(batch)) % len(rows)
+        yield batch
 
 
-def _rotation(start: int, period: int, most: int) -> Indices:
-    return np.concatenate((np.arange(start, period), np.arange(min(start, most))))
+def _spelled_out(rows: Indices | range) -> Indices:
+    return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
 
 
 def cyclic(pool: Pool) -> Iterator[Indices]:

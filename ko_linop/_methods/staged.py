@@ -70,8 +70,10 @@ class Staged(Method):
     def _settle(self, status: Status | None) -> Status | None:
         method = self._trial.method
         self.name, self.residual = method.name, method.residual
-        self.iterations = sum(begun.iterations for begun in self._begun)
-        self.steps = sum(begun.steps for begun in self._begun)
+        self.iterations = self.steps = 0
+        for begun in self._begun:
+            self.iterations += begun.iterations
+            self.steps += begun.steps
         self.mid_iteration = method.mid_iteration and status is None
         if status is not None and status not in SUCCESSES:
             self._next = next(self._trials, None)

@@ -11,6 +11,7 @@ from .._kernels.window import Rule
 from .._result import Status
 from .._typing import Array
 from .base import Method, rows_per_call
+from .driver import UNLIMITED
 from .greedy import CHOICES
 from .options import Options
 from .orders import Pool
@@ -79,7 +80,7 @@ class Sweeps(Method):
         return math.sqrt(squares) <= system.tolerance
 
     def advance(self, iterations: int, steps: int) -> Status | None:
-        review = self._lookout.due * self._m
+        review = self._lookout.due * self._m if self.system.tolerance or self._floor else UNLIMITED
         if callable(self._options.relaxation):
             iterations = min(iterations, self.steps // self._m + 1)
         self._tune()

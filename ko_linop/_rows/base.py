@@ -153,9 +153,7 @@ class Rows:
     def magnitude(self) -> float:
         """A cheap guess at the size of the entries: zero or NaN if there is none."""
         block, count = self.head
-        magnitudes = np.empty(count)
-        passes.row_magnitudes(block, magnitudes)
-        return float(magnitudes.max())
+        return passes.row_magnitudes(block, np.empty(count)) / count
 
     def magnitudes(self) -> Array:
         """The size of each row's largest entry. Raises if A is not finite."""

@@ -19,11 +19,14 @@ def as_block(matrix: Matrix) -> Block:
     """View a C-ordered array or a canonical CSR matrix as a block."""
     if isinstance(matrix, np.ndarray):
         return read_only(matrix)
-    indptr, indices = (
-        read_only(a).view("u4" if a.itemsize == 4 else "u8")
-        for a in (matrix.indptr, matrix.indices)
-    )
-    return read_only(matrix.data), indices, indptr[:-1], indptr[1:]
+    indptr = _unsigned(matrix.indptr)
+    return read_only(matrix.data), _unsigned(matrix.indices), indptr[:-1], indptr[1:]
+
+
+def _unsigned(indices: Array) -> Array:
+    view = indices.view(np.uint32 if indices.itemsize == 4 else np.uint64)
+    view.setflags(write=False)
+    return view
 
 
 def is_sparse(block: Block) -> bool:

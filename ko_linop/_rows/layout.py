@@ -1,7 +1,6 @@
 """How the caller's b and x map to the vectors of the system that is solved."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +8,7 @@ from .._checks import as_vector, working_dtype
 from .._typing import Array
 
 
-@dataclass(frozen=True)
-class Space:
+class Space(NamedTuple):
     """The vectors on one side of an operator."""
 
     size: int
