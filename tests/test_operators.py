@@ -136,6 +136,13 @@ def test_residuals_use_the_users_products():
     assert sum(user.requests) < 2000
 
 
+def test_a_linear_operator_with_rows_and_no_adjoint():
+    A, b, _ = system(noise=0.1)
+    operator = LinearOperator(A.shape, A.dot)
+    operator.get_rows = A.__getitem__
+    assert_close(solve(operator, b, rtol=1e-10).x, np.linalg.pinv(A) @ b, 1e-8)
+
+
 class Counted(LinearOperator):
     def __init__(self, A):
         super().__init__(A.dtype, A.shape)

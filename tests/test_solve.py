@@ -103,6 +103,14 @@ def test_choice_is_reported_deterministic_and_unmoved_by_watching(case):
         assert capped.residual_norm == pytest.approx(norm(b - A @ capped.x), rel=1e-3)
 
 
+def test_no_stage_leaves_a_wild_iterate_on_noisy_data():
+    A, b = _badly_scaled_columns()
+    b += 0.3 * b.std() * normal(np.random.default_rng(1), len(b))
+    seen = []
+    solve(A, b, callback=seen.append)
+    assert max(norm(b - A @ x) for x in seen) < norm(b)
+
+
 def test_an_operator_is_solved_from_products_alone():
     A, b, x = system(5000, 400)
     operator = Counted(A)

@@ -62,7 +62,9 @@ def _plan(system: System, options: Options) -> Iterator[Trial]:
         yield LsqrTrial(lsqr)
         m, n = system.rows.shape
         if m >= 2 * n * n and suits_ko(system):
-            yield Trial(Sweeps("ko", system, Options(depth=n)), steps=3 * max(n, 64))
+            # This solves n rows exactly, which is worthless on noisy data.
+            deep = Sweeps("ko", system, Options(depth=n))
+            yield Trial(deep, steps=3 * max(n, 64), fallback=lsqr)
         kocg = Kocg(system, lsqr.solution(), on_trial=True)
         yield from _race(kocg, lsqr)
         if kocg.best < lsqr.residual / 100:

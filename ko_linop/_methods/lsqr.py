@@ -148,8 +148,8 @@ class VerifiedLsqr(Lsqr):
         self._last = min(now[0], self._last[0]), min(now[1], self._last[1])
         if improved or not (self.system.tolerance or self.system.rtol):
             return None
-        if self._products is None:
-            rows = self.system.rows
+        rows = self.system.rows
+        if not rows.costly:
             frobenius = math.sqrt(rows.per_row(row_norms).sum())
             if now[1] <= self.system.rtol * frobenius * now[0]:
                 return Status.LEAST_SQUARES

@@ -16,8 +16,16 @@ class Trial:
     #: The status with which the method itself ended the stage, if it did.
     ended: Status | None = None
 
-    def __init__(self, method: Method, iterations: int = UNLIMITED, steps: int = UNLIMITED) -> None:
+    def __init__(
+        self,
+        method: Method,
+        iterations: int = UNLIMITED,
+        steps: int = UNLIMITED,
+        fallback: Method | None = None,
+    ) -> None:
         self.method, self.iterations, self.steps = method, iterations, steps
+        #: The method whose iterate stands in for this one's if the stage fails.
+        self.fallback = fallback
 
     def passes(self) -> bool:
         """Whether to go on. A subclass that says so must also move the next review."""
@@ -77,6 +85,9 @@ class Staged(Method):
         self.mid_iteration = method.mid_iteration and status is None
         if status is not None and status not in SUCCESSES:
             self._next = next(self._trials, None)
+            if self._trial.fallback:
+                self._trial = Trial(self._trial.fallback)
+                self.name = self._trial.method.name
         return None if self._next else status
 
     def check(self) -> Status | None:

@@ -30,6 +30,14 @@ class UserRows(Rows):
                 checked_product(operator.rmatvec, "rmatvec", n, self.dtype),
             )
 
+    def products_for_lsqr(self, dtype: np.dtype[Any]) -> Products | None:
+        if self.products and self.products.rmatvec:
+            try:
+                self.products.rmatvec(np.zeros(self.shape[0], self.dtype))
+            except NotImplementedError:  # SciPy's LinearOperator has the method regardless
+                return None
+        return self.products
+
     def read(self, indices: Indices) -> Matrix:
         rows = self._operator.get_rows(read_only(indices))
         return checked_rows(rows, (len(indices), self.shape[1]), self.dtype, "A.get_rows")
