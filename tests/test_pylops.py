@@ -50,7 +50,7 @@ STRUCTURED = {
     "hstack": lambda: pylops.HStack([M(S), pylops.Diagonal(D)]),
     "block_diag": lambda: pylops.BlockDiag([M(C), M(S * 1j)]),
     "block": lambda: pylops.Block([[M(), M(R[::-1])], [M(S), pylops.Identity(6)]]),
-    "scaled": lambda: -M() / 3,
+    "scaled": lambda: -M() * 0.3,
     "sum": lambda: M(S) + pylops.Diagonal(D),
     "product": lambda: pylops.Restriction(12, np.arange(9)) @ M() @ pylops.Diagonal(D),
     "power": lambda: M(S) ** 2,
