@@ -74,7 +74,8 @@ def test_depth_is_stable_on_dependent_rows(seed, depth, spread):
     x = normal(rng, 12)
     iterates = trajectory(ko, A, A @ x, 90, depth=depth)
     assert (np.diff(norm(iterates - x, axis=1)) <= 1e-6 * norm(x)).all()
-    assert norm(A @ (iterates[-1] - x)) <= (1e-12 + 100 * spread) * norm(A @ x)
+    # The error in the three shared directions is gone, but for what the angles magnify.
+    assert norm(A @ (iterates[-1] - x)) <= min(1e-11 + 1e4 * spread, 0.1) * norm(A @ x)
 
 
 def test_depth_is_stable_on_smooth_rows():

@@ -89,6 +89,20 @@ def test_files_are_neither_loaded_nor_converted_whole(holder, tmp_path):
     assert_close(x, np.ones(250))
 
 
+@pytest.mark.parametrize("options", [{}, {"verify": "sample"}, {"relaxation": 0.9}])
+def test_get_rows_may_reuse_a_buffer(options):
+    A, _, x = system(1500, 300)
+    A[::50] *= 1e-3
+    buffer = np.empty_like(A)
+
+    class Thrifty(UserRows):
+        def get_rows(self, indices):
+            return np.take(A, indices, axis=0, out=buffer[: len(indices)])
+
+    options = {"rng": 0, **options}
+    assert_close(ko(Thrifty(A), A @ x, **options)[0], ko(A, A @ x, **options)[0])
+
+
 def test_blocks_may_change_format():
     A, b, x = system(3000, 200)
 

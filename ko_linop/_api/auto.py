@@ -58,7 +58,8 @@ def _plan(system: System, options: Options) -> Iterator[Trial]:
         if ko.residual < system.b_norm:
             x = ko.solution()
     lsqr = VerifiedLsqr(system, x)
-    if not (system.damp or system.rows.costly) and system.rows.whole() is not None:
+    only_lsqr = system.damp or options.max_steps or system.rows.costly
+    if not only_lsqr and system.rows.whole() is not None:
         yield LsqrTrial(lsqr)
         m, n = system.rows.shape
         if m >= 2 * n * n and suits_ko(system):

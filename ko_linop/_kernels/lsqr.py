@@ -1,4 +1,4 @@
-"""LSQR (Paige and Saunders, ACM TOMS 8, 1982), with one pass over the rows in each iteration.
+"""LSQR (Paige and Saunders), with one pass over the rows in each iteration.
 
 The left vector u is kept unnormalised, so that row i can contribute to A^H u as soon as u_i is
 known. Damping is the extra block of rows ``damp I``, whose part of u is the vector TAIL; unlike

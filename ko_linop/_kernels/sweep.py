@@ -1,7 +1,7 @@
 """The paper's steps, K and KO, with one pass over a row for each.
 
-With row q next and row p before it, N_i = a_i a_i^H, G = a_q a_p^H, c = G / N_p and
-h = N_q - |G|^2 / N_p, the oblique step is
+Let x lie on the hyperplane of row p, and let row q come next. In terms of N_i = a_i a_i^H,
+G = a_q a_p^H, c = G / N_p and h = N_q - |G|^2 / N_p, the oblique step is
 
     x += t (a_q^H - conj(c) a_p^H),    t = r_q / h,
 

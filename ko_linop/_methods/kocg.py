@@ -1,8 +1,8 @@
 """Conjugate gradients on forward-and-back oblique sweeps.
 
-A sweep is a product of orthogonal projections, so forward and then back is an affine map D(z, b)
-whose linear part is symmetric and at most 1. CG solves z - D(z, 0) = D(0, b). With orthogonal steps
-this is CGMN (Bjorck and Elfving, BIT 19, 1979).
+Write D(z, b) for the result of sweeping from z down the rows and up again. The way up undoes the
+order of the projections on the way down, which makes z - D(z, 0) symmetric and semidefinite in z.
+CG equates it to D(0, b). With orthogonal steps this is Bjorck and Elfving's CGMN.
 """
 
 import math

@@ -45,7 +45,7 @@ class Floor:
         weak = np.flatnonzero((norms > 0) & (norms < self._ceiling))
         witnesses = np.sort(weak[np.argsort(norms[weak])[: np.clip(len(weak) // 10, 3, 64)]])
         self._b = system.b[witnesses]
-        self._rows = rows.read(witnesses) if len(witnesses) else None
+        self._rows = rows.read(witnesses).copy() if len(witnesses) else None
         self._one_percent = 0.01 * system.b_norm / math.sqrt(rows.shape[0])
 
     def update(self, x: Array) -> None:

@@ -134,7 +134,7 @@ class Rows:
         count = min(self.shape[0], _HEAD_ROWS)
         if self.resident is not None:
             return cut(self.resident, slice(count)), count
-        return as_block(self.read(np.arange(count))), count
+        return as_block(self.read(np.arange(count)).copy()), count
 
     @cached_property
     def row_entries(self) -> float:
@@ -172,7 +172,8 @@ class Rows:
     def whole(self) -> Block | None:
         """All the rows as one block, if they are in memory or fit in a single read."""
         if self.resident is None and self.shape[0] <= self.block_rows:
-            self.resident = as_block(self.read(np.arange(self.shape[0])))
+            # A copy, because a user's get_rows may hand out the same buffer every time.
+            self.resident = as_block(self.read(np.arange(self.shape[0])).copy())
         return self.resident
 
     def load(self) -> Matrix | None:
