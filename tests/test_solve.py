@@ -25,7 +25,8 @@ ch8-8-b1 crew1 illc1033 illc1850 lp_e226 pores_1 qc324 rel6 well1033 well1850 we
 
 def assert_claim_holds(result, A, b, rtol):
     r = b - A @ result.x
-    assert result.residual_norm == pytest.approx(norm(r), rel=1e-3, abs=1e-14 * norm(b))
+    rounding = 1e-14 * norm(A) * norm(result.x)
+    assert result.residual_norm == pytest.approx(norm(r), rel=1e-3, abs=rounding)
     if result.status is Status.CONVERGED:
         assert norm(r) <= rtol * norm(b) * 1.001
     else:
