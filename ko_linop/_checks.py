@@ -62,7 +62,7 @@ def check_finite(vector: Array, name: str) -> None:
 
 def matrix_shape(shape: Any) -> tuple[int, int]:
     if len(shape) != 2:
-        raise ValueError(f"A has shape {tuple(shape)}; expected two dimensions")
+        raise ValueError(f"A has shape {tuple(shape)}; expected 2-D")
     if min(shape) < 1:
         raise ValueError(f"A has shape {tuple(shape)}; expected at least one row and one column")
     return int(shape[0]), int(shape[1])
