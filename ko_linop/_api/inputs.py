@@ -11,7 +11,7 @@ from .._methods.options import Options
 from .._methods.system import System, safe_exponent
 from .._rows.base import Rows
 from .._rows.blocks import read_only
-from .._rows.scaled import shift
+from .._rows.scaled import shift, shift_number
 from .._typing import Array
 
 
@@ -27,7 +27,7 @@ def build_system(
     if b_exponent:
         scaled_b = read_only(shift(b, b_exponent))
         b_norm = math.sqrt(squared_norm(scaled_b))
-        atol = min(float(shift(np.array(atol), b_exponent)), 1e100)
+        atol = min(shift_number(atol, b_exponent), 1e100)
     if x_exponent := b_exponent - a_exponent:
         x0 = shift(x0, x_exponent)
         if not np.isfinite(x0).all():

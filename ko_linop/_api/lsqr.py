@@ -1,7 +1,7 @@
 """`lsqr`, a replacement for SciPy's."""
 
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from .._methods.sweeps import Sweeps
 from .._methods.system import System
 from .._result import ConvergenceWarning, Status
 from .._rows import as_rows
-from .._rows.scaled import shift
+from .._rows.scaled import shift, shift_number
 from .._typing import Array, Callback, Operator
 from .._warn import warn
 from .auto import KoTrial, suits_ko
@@ -157,7 +157,7 @@ def _project(system: System, options: Options, callback: Callback | None) -> Out
             break
     residual = system.restore_residual(residual)
     moved = math.sqrt(squared_norm(system.admit_x(x) - system.x0))
-    xnorm = _rescale(moved, system.a_exponent - system.b_exponent)
+    xnorm = shift_number(moved, system.a_exponent - system.b_exponent)
     return x, istop, itn, residual, residual, math.nan, math.nan, math.nan, xnorm, np.zeros(len(x))
 
 
@@ -171,15 +171,11 @@ def _output(method: Lsqr, istop: int) -> Output:
         x,
         istop,
         method.iterations,
-        _rescale(r1norm, -b),
-        _rescale(state["rnorm"], -b),
-        _rescale(state["anorm"], -a),
+        shift_number(r1norm, -b),
+        shift_number(state["rnorm"], -b),
+        shift_number(state["anorm"], -a),
         float(state["acond"]),
-        _rescale(state["arnorm"], -a - b),
-        _rescale(state["xnorm"], a - b),
+        shift_number(state["arnorm"], -a - b),
+        shift_number(state["xnorm"], a - b),
         np.zeros(len(x)) if var is None else var,
     )
-
-
-def _rescale(value: Any, exponent: int) -> float:
-    return float(shift(np.array(value), exponent) if exponent else value)

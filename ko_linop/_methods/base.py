@@ -38,9 +38,9 @@ class Method(abc.ABC):
     def default_maxiter(self) -> int:
         return self.system.default_maxiter
 
+    @abc.abstractmethod
     def begin(self) -> Status | None:
         """Set up, and return a status if no iteration is needed."""
-        return None
 
     @abc.abstractmethod
     def advance(self, iterations: int, steps: int) -> Status | None:

@@ -67,14 +67,14 @@ class Kocg(Method):
 
     def _prepare(self) -> tuple[Any, Any]:
         system = self.system
-        try:
-            if system.a_exponent and not system.damp:
-                raise OutOfRangeError
+        # Scaling a row would change its damping, so only undamped rows can be equilibrated.
+        if system.damp or not system.a_exponent:
             cache = system.cache if system.rows is system.unscaled_rows else {}
-            return cached_sweep(cache, system.rows, system.b.dtype, system.damp), system.tall_b
-        except OutOfRangeError:
-            if system.damp:
-                raise
+            try:
+                return cached_sweep(cache, system.rows, system.b.dtype, system.damp), system.tall_b
+            except OutOfRangeError:
+                if system.damp:
+                    raise
         rows, b = system.equilibrated()
         return symmetric_sweep(rows, b.dtype, 0.0), rows.spread(b)
 

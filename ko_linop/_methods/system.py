@@ -9,7 +9,7 @@ import numpy as np
 
 from .._rows.base import Rows, Tall
 from .._rows.blocks import read_only
-from .._rows.scaled import shift
+from .._rows.scaled import shift, shift_number
 from .._typing import Array
 
 
@@ -93,4 +93,4 @@ class System:
         return bool(abs(lost).max() <= np.finfo(x.dtype).eps * abs(x).max())
 
     def restore_residual(self, norm: float) -> float:
-        return float(shift(np.array(norm), -self.b_exponent)) if self.b_exponent else norm
+        return shift_number(norm, -self.b_exponent)

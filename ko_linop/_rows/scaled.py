@@ -19,6 +19,11 @@ def shift(values: Array, exponents: Any) -> Array:
         return result
 
 
+def shift_number(value: float, exponent: int) -> float:
+    """`shift` for one number. Unlike `math.ldexp`, it overflows to infinity."""
+    return float(shift(np.array(value), exponent) if exponent else value)
+
+
 def shift_rows(matrix: Matrix, exponents: Array) -> Matrix:
     if not sparse.issparse(matrix):
         return shift(matrix, exponents[:, None])
