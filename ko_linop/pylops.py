@@ -10,7 +10,7 @@ from ._api.options import check_options
 from ._api.report import report
 from ._checks import count, one_of
 from ._methods.driver import resume
-from ._methods.sweeps import Sweeps
+from ._methods.sweeps.method import Sweeps
 from ._result import SUCCESSES, Status
 from ._rows import as_rows
 from ._typing import Array, Bounds, Order, Relaxation, Seed

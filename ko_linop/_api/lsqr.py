@@ -6,20 +6,20 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._auto.policy import KoTrial, suits_ko
+from .._auto.staged import Staged
 from .._checks import count, non_negative, real_number
 from .._kernels.passes import squared_norm
 from .._methods.driver import drive
-from .._methods.lsqr import Lsqr
+from .._methods.krylov.lsqr import Lsqr
 from .._methods.options import Options
-from .._methods.staged import Staged
-from .._methods.sweeps import Sweeps
+from .._methods.sweeps.method import Sweeps
 from .._methods.system import System
 from .._result import ConvergenceWarning, Status
 from .._rows import as_rows
 from .._rows.scaled import shift, shift_number
 from .._typing import Array, Callback, Operator
 from .._warn import warn
-from .auto import KoTrial, suits_ko
 from .inputs import build_system
 from .run import check_callback
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._checks import as_numbers, as_vector, count, non_negative, one_of
 from .._methods.options import DEFAULTS, Options
-from .._methods.orders import ORDERS
-from .._methods.relaxation import check_relaxation
-from .._methods.routes import ORDER_NAMES
+from .._methods.sweeps.orders import ORDERS
+from .._methods.sweeps.relaxation import check_relaxation
+from .._methods.sweeps.routes import ORDER_NAMES
 from .._rows.base import Rows
 from .._rows.layout import Space, interleave
 from .._typing import Array, Indices

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from .._auto.policy import auto
 from .._methods.base import Method
 from .._methods.driver import drive
-from .._methods.kocg import Kocg
-from .._methods.lsqr import VerifiedLsqr
+from .._methods.krylov.kocg import Kocg
+from .._methods.krylov.lsqr import VerifiedLsqr
 from .._methods.options import Options
-from .._methods.sweeps import VARIANTS, Sweeps
+from .._methods.sweeps.method import VARIANTS, Sweeps
 from .._methods.system import System
 from .._result import Result
 from .._rows.base import Rows
 from .._typing import Callback
-from .auto import auto
 from .inputs import build_system
 from .report import report
 

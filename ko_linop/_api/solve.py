@@ -6,8 +6,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._methods.kocg import cached_sweep
-from .._methods.symmetric import OutOfRangeError
+from .._methods.krylov.kocg import cached_sweep
+from .._methods.krylov.symmetric import OutOfRangeError
 from .._result import Result
 from .._rows import as_rows
 from .._typing import Bounds, Callback, Operator, Order, Relaxation, Seed

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from .._kernels import lsqr as kernels
-from .._kernels.lsqr import PRODUCT, TAIL, D, V, W
-from .._kernels.passes import row_norms, squared_norm
-from .._result import Status
-from .._typing import Array, Block
-from .base import Method, iterations_per_call
-from .system import System
+from ..._kernels import lsqr as kernels
+from ..._kernels.lsqr import PRODUCT, TAIL, D, V, W
+from ..._kernels.passes import row_norms, squared_norm
+from ..._result import Status
+from ..._typing import Array, Block
+from ..base import Method, iterations_per_call
+from ..system import System
 
 
 def _normal_pass(block: Block, u: Array, v: Array, shrink: float) -> Array:

@@ -7,12 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._kernels.passes import row_norms
-from .._rows.base import Rows, Tall
-from .._typing import Array, Block, Indices
+from ..._kernels.passes import row_norms
+from ..._rows.base import Rows, Tall
+from ..._typing import Array, Block, Indices
+from ..system import System
 from .greedy import CHOICES, GreedyRoute
 from .orders import ORDERS, Cursor, Pool, repeat
-from .system import System
 
 ORDER_NAMES = (*ORDERS, *CHOICES)
 

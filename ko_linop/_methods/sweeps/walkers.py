@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import sweep
-from .._kernels.window import MEMBER, Rule, Window, window_sweep
-from .._rows.blocks import is_sparse, row_format, spare_rows
-from .._typing import Array, Block, Indices
+from ..._kernels import sweep
+from ..._kernels.window import MEMBER, Rule, Window, window_sweep
+from ..._rows.blocks import is_sparse, row_format, spare_rows
+from ..._typing import Array, Block, Indices
 
 
 class Walker(abc.ABC):

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import kocg as kernels
-from .._kernels.kocg import BEST, P, Q, R, Z
-from .._kernels.passes import squared_norm
-from .._result import Status
-from .._rows.base import Rows
-from .._typing import Array
-from .base import Method, iterations_per_call
+from ..._kernels import kocg as kernels
+from ..._kernels.kocg import BEST, P, Q, R, Z
+from ..._kernels.passes import squared_norm
+from ..._result import Status
+from ..._rows.base import Rows
+from ..._typing import Array
+from ..base import Method, iterations_per_call
+from ..system import System
 from .symmetric import OutOfRangeError, WholeSweep, symmetric_sweep
-from .system import System
 
 
 def cached_sweep(cache: dict[Any, Any], rows: Rows, dtype: np.dtype[Any], damp: float) -> Any:

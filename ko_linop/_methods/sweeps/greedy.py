@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels import greedy as kernels
-from .._kernels.passes import row_norms
-from .._rows.base import Rows, Tall
-from .._rows.blocks import as_block, nbytes
-from .._typing import Matrix
-from .base import WORK
+from ..._kernels import greedy as kernels
+from ..._kernels.passes import row_norms
+from ..._rows.base import Rows, Tall
+from ..._rows.blocks import as_block, nbytes
+from ..._typing import Matrix
+from ..base import WORK
+from ..system import System
 from .orders import Cursor, Pool, batch_sizes
-from .system import System
 
 CHOICES = {
     "max_residual": kernels.MAX_RESIDUAL,

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import real_number
-from .._kernels.passes import row_norms, squared_norm
-from .._typing import Array
-from .system import System
+from ..._checks import real_number
+from ..._kernels.passes import row_norms, squared_norm
+from ..._typing import Array
+from ..system import System
 
 
 def check_relaxation(value: Any, name: str = "relaxation") -> float:

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 
+from .._methods.base import Method
+from .._methods.driver import UNLIMITED
+from .._methods.system import System
 from .._result import SUCCESSES, Status
 from .._typing import Array
-from .base import Method
-from .driver import UNLIMITED
-from .system import System
 
 
 class Trial:

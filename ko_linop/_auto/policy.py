@@ -14,13 +14,13 @@ import math
 from collections.abc import Iterator
 
 from .._methods.base import Method
-from .._methods.kocg import Kocg
-from .._methods.lsqr import VerifiedLsqr
+from .._methods.krylov.kocg import Kocg
+from .._methods.krylov.lsqr import VerifiedLsqr
 from .._methods.options import Options
-from .._methods.staged import Staged, Trial, remaining
-from .._methods.stopping import Meter
-from .._methods.sweeps import Sweeps
+from .._methods.sweeps.method import Sweeps
+from .._methods.sweeps.stopping import Meter
 from .._methods.system import System
+from .staged import Staged, Trial, remaining
 
 TALL = 4  # rows for each column
 KO_SWEEPS = 12

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._kernels.kocg import half_sweep, link
-from .._rows.base import Rows, Tall
-from .._rows.blocks import as_block, read_only
-from .._typing import Array, Block, Indices
+from ..._kernels.kocg import half_sweep, link
+from ..._rows.base import Rows, Tall
+from ..._rows.blocks import as_block, read_only
+from ..._typing import Array, Block, Indices
 
 #: See `ko_linop._kernels.kocg`.
 Chain: TypeAlias = tuple[Indices, Array]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.passes import avoid_last_two
-from .._typing import Array, Indices
+from ..._kernels.passes import avoid_last_two
+from ..._typing import Array, Indices
 
 
 class Pool(NamedTuple):

@@ -5,21 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from .._kernels import passes
-from .._kernels.tally import OUT_OF_RANGE, QUIET
-from .._kernels.window import Rule
-from .._result import Status
-from .._typing import Array
-from .base import Method, rows_per_call
-from .driver import UNLIMITED
+from ..._kernels import passes
+from ..._kernels.tally import OUT_OF_RANGE, QUIET
+from ..._kernels.window import Rule
+from ..._result import Status
+from ..._typing import Array
+from ..base import Method, rows_per_call
+from ..driver import UNLIMITED
+from ..options import Options
+from ..system import System
 from .greedy import CHOICES
-from .options import Options
 from .orders import Pool
 from .relaxation import Floor, relaxation_at
 from .routes import make_route
 from .sampling import CAUTION, sample_size, sampled_residual_norm
 from .stopping import Lookout, StallTest
-from .system import System
 from .walkers import PaperWalker, Walker, WindowWalker
 
 #: For each name, whether the step is oblique and which order is the default.

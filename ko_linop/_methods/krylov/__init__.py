@@ -1,0 +1,1 @@
+"""The Krylov methods: LSQR, and conjugate gradients on sweeps."""

@@ -1,0 +1,1 @@
+"""The paper's methods, their row orders, and when they stop."""
