@@ -15,7 +15,8 @@ class Status(enum.Enum):
 
     #: ``norm(b - A @ x) <= max(rtol * norm(b), atol)`` was computed for the returned x.
     CONVERGED = enum.auto()
-    #: ``norm(A.H @ r) <= rtol * norm(A) * norm(r)`` was computed for the returned x.
+    #: ``norm(A @ (x - x_best)) <= rtol * norm(r)`` for a true minimiser ``x_best``, or as nearly as
+    #: rounding allows. `Result.message` says whether that was computed or estimated.
     LEAST_SQUARES = enum.auto()
     #: The residual test held on a random sample of the rows (``verify="sample"``).
     ESTIMATED = enum.auto()
@@ -41,7 +42,7 @@ class Result:
     Attributes
     ----------
     x : ndarray
-        The last iterate, of shape ``(n,)``.
+        The solution, of shape ``(n,)``. If LSQR or the factor stalled, their best iterate.
     status : Status
         Why the solve ended.
     converged : bool
@@ -57,6 +58,11 @@ class Result:
     residual_norm : float
         ``norm(b - A @ x)``, computed for `x`. For a damped row-action method it is the residual of
         the augmented system, and with ``verify="sample"`` it is estimated from the sample.
+    rank : int or None
+        The numerical rank of `A` with its columns scaled to unit norm.
+    condition : float or None
+        An estimate of the condition number of the same matrix, without its null space. Both come
+        from a factor, and are None if the solve made none, or with `damp`.
     """
 
     x: Array
@@ -67,3 +73,5 @@ class Result:
     iterations: int
     steps: int
     residual_norm: float
+    rank: int | None = None
+    condition: float | None = None

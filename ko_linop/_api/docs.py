@@ -30,7 +30,8 @@ _PARAMETERS = {
     "M": """None
     Accepted because SciPy passes it to solvers. Anything else is ignored with a warning.""",
     "method": """str, optional
-    ``"auto"``, or the name of one of the solver functions.""",
+    ``"auto"``, ``"factored"`` (an iteration preconditioned by a factor of the Gram matrix), or the
+    name of one of the solver functions.""",
     "rng": """int or numpy.random.Generator, optional
     The source of any random choices.""",
     "order": """str or array_like, optional

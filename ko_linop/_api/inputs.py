@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_finite, count, non_negative, working_dtype
-from .._kernels.passes import squared_norm
+from .._linalg import squared_norm
 from .._methods.options import Options
 from .._methods.system import System, safe_exponent
 from .._rows.base import Rows
@@ -59,6 +59,12 @@ def build_system(
     return system
 
 
+def blank_system(rows: Rows, options: Options) -> System:
+    """A system with b = 0, for the work that depends on A alone."""
+    b = np.zeros(rows.data_space.size, np.finfo(rows.dtype).dtype)
+    return build_system(rows, b, None, 0.0, 0.0, None, options)
+
+
 def _inward(bound: Array, dtype: np.dtype[Any], inside: float) -> Array:
     """`bound` in the working precision, rounded towards `inside` so that x never crosses it."""
     with np.errstate(over="ignore"):
@@ -91,7 +97,7 @@ def _exponents(rows: Rows, b: Array, b_norm: float, x0: Array, damp: float) -> t
     def exponent(size: float) -> int:
         return 0 if is_safe(size) else -math.frexp(size)[1]
 
-    if is_safe(b_norm) and is_safe(max(rows.magnitude(), damp)):
+    if (is_safe(b_norm) or not (b.any() or x0.any())) and is_safe(max(rows.magnitude(), damp)):
         return 0, 0
     check_finite(b, "b")
     a_exponent = exponent(max(rows.peak(), damp))

@@ -6,10 +6,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._auto.policy import KoTrial, suits_ko
 from .._auto.staged import Staged
+from .._auto.trials import KoTrial, suits_ko
 from .._checks import count, non_negative, real_number
-from .._kernels.passes import squared_norm
+from .._linalg import squared_norm
 from .._methods.driver import drive
 from .._methods.krylov.lsqr import Lsqr
 from .._methods.options import Options

@@ -24,6 +24,7 @@ _HONOURED = {
     "rk": _ALL - {"depth"},
     "kocg": _COMMON,
     "lsqr": _COMMON,
+    "factored": _COMMON,
 }
 
 

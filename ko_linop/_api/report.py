@@ -1,6 +1,6 @@
 """From a finished method to a `Result`, and a warning where one is owed."""
 
-from .._methods.base import Method
+from .._methods.base import Findings, Method
 from .._result import SUCCESSES, ConvergenceWarning, Result, Status
 from .._warn import warn
 
@@ -17,12 +17,12 @@ _OUTCOMES = {
 
 
 def report(method: Method, status: Status) -> Result:
-    system = method.system
+    system, findings = method.system, method.findings()
     residual = system.restore_residual(method.residual)
     message = (
         f"{method.name} {_OUTCOMES[status]} in iteration {method.iterations}, with residual norm "
         f"{residual:.3g} against a tolerance of {system.restore_residual(system.tolerance):.3g}."
-        f"{_advice(method, status)}"
+        f"{_remarks(findings, status)}{_advice(method, findings, status)}"
     )
     ran_out = status is Status.ITERATION_LIMIT and system.maxiter is None
     if ran_out or status in (Status.STALLED, Status.BREAKDOWN):
@@ -36,15 +36,36 @@ def report(method: Method, status: Status) -> Result:
         iterations=method.iterations,
         steps=method.steps,
         residual_norm=residual,
+        rank=findings.rank,
+        condition=findings.condition,
     )
 
 
-def _advice(method: Method, status: Status) -> str:
+def _remarks(findings: Findings, status: Status) -> str:
+    text = ""
+    if status is Status.LEAST_SQUARES:
+        how = "computed with a factor" if findings.computed else "estimated"
+        verdict = "as small as rounding allows" if findings.at_floor else "within rtol"
+        text += f" The error in the fit was {how}, and is {verdict}."
+    if findings.noisy:
+        text += (
+            f" A is ill-conditioned: its condition number is about {findings.condition:.0e} with "
+            "unit columns, so noise in b will dominate x. Consider damp."
+        )
+    return text
+
+
+def _advice(method: Method, findings: Findings, status: Status) -> str:
     if status in SUCCESSES or (status is Status.STOPPED and not method.system.bounds):
         return ""
     if status is Status.BREAKDOWN:
         return " The solution or the iteration is out of the floating-point range: rescale A or b."
-    if method.name == "lsqr":
+    if findings.ill_posed:
+        return (
+            " x kept growing while the fit hardly improved, so the problem is ill-posed and the "
+            "iteration was fitting noise. It needs damp. To go on regardless, set maxiter."
+        )
+    if method.name in ("lsqr", "factored"):
         return (
             " Rounding keeps the tolerance out of reach: raise rtol, or work in double precision."
             if status is Status.STALLED

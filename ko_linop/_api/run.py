@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._auto.policy import auto
+from .._auto.policy import auto, checked_lsqr
 from .._methods.base import Method
 from .._methods.driver import drive
+from .._methods.factored.method import Factored
 from .._methods.krylov.kocg import Kocg
-from .._methods.krylov.lsqr import VerifiedLsqr
 from .._methods.options import Options
 from .._methods.sweeps.method import VARIANTS, Sweeps
-from .._methods.system import System
+from .._methods.system import Cache, System
 from .._result import Result
 from .._rows.base import Rows
 from .._typing import Callback
@@ -25,7 +25,8 @@ METHODS: dict[str, Callable[[System, Options], Method]] = {
     "auto": auto,
     **{name: partial(Sweeps, name) for name in VARIANTS},
     "kocg": lambda system, options: Kocg(system, system.x0),
-    "lsqr": lambda system, options: VerifiedLsqr(system, system.x0),
+    "lsqr": lambda system, options: checked_lsqr(system, system.x0),
+    "factored": lambda system, options: Factored(system),
 }
 
 
@@ -40,7 +41,7 @@ def run(
     rows: Rows,
     options: Options,
     arguments: Mapping[str, Any],
-    cache: dict[Any, Any] | None = None,
+    cache: Cache | None = None,
     like_cg: bool = False,
 ) -> Result:
     """Solve for the b, x0, rtol, atol, maxiter and callback among `arguments`."""
@@ -50,7 +51,7 @@ def run(
         options = dataclasses.replace(options, rng=0)
     with rows.session() as live:
         system = build_system(live, b, x0, rtol, atol, maxiter, options)
-        if cache is not None and live is rows:
+        if cache is not None:
             system.cache = cache
         if like_cg and system.b_norm == 0 and not system.damp:
             system.x0 = np.zeros_like(system.x0)

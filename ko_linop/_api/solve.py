@@ -6,12 +6,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._auto.policy import goes_to_factor
+from .._methods.factored.method import factorisation_of
 from .._methods.krylov.kocg import cached_sweep
 from .._methods.krylov.symmetric import OutOfRangeError
+from .._methods.system import Cache
 from .._result import Result
 from .._rows import as_rows
 from .._typing import Bounds, Callback, Operator, Order, Relaxation, Seed
 from .docs import documented
+from .inputs import blank_system
 from .options import check_method, check_options
 from .run import run
 
@@ -42,7 +46,8 @@ def solve(
 
     The method is chosen from the shape and storage of `A`, and changed if it makes poor progress.
     The choice is deterministic unless `rng` says otherwise. An inconsistent system is solved when
-    ``norm(A.H @ r) <= rtol * norm(A) * norm(r)``, with the status ``LEAST_SQUARES``.
+    ``norm(A @ (x - x_best)) <= rtol * norm(r)`` for a true minimiser ``x_best``, whatever the units
+    of the columns. The status is then ``LEAST_SQUARES``.
 
     {parameters}
 
@@ -58,7 +63,7 @@ def solve(
     >>> from ko_linop import solve
     >>> result = solve([[1, 0], [1, 1], [1, 2]], [1, 2, 4])
     >>> result.x.round(3), result.status.name, result.method
-    (array([0.833, 1.5  ]), 'LEAST_SQUARES', 'lsqr')
+    (array([0.833, 1.5  ]), 'LEAST_SQUARES', 'factored')
     """
     arguments = locals()
     rows = as_rows(A)
@@ -73,13 +78,25 @@ class Prepared:
         self._rows = rows = as_rows(arguments["A"])
         self._options = check_options(arguments, rows)
         self._method = check_method(arguments["method"], self._options)
-        self._cache: dict[Any, Any] = {}
-        needs_rows = self._method not in ("auto", "lsqr") or not rows.costly
-        if needs_rows and rows.whole() is not None:
+        self._cache = Cache()
+        if rows.costly and self._method in ("auto", "lsqr"):
+            return
+        if not self._factorise() and rows.whole() is not None:
             rows.peak()
-            if self._method == "kocg" or (self._method == "auto" and not self._options.in_use):
+            if self._method == "kocg":
                 with contextlib.suppress(OutOfRangeError):  # each solve will rescale the rows
                     cached_sweep(self._cache, rows, rows.dtype, self._options.damp)
+
+    def _factorise(self) -> bool:
+        """Make the factor now, if a solve would make it without trying anything else."""
+        options = self._options
+        if self._method not in ("auto", "factored") or options.for_sweeps:
+            return False
+        with self._rows.session() as rows:
+            system = blank_system(rows, options)
+            system.cache = self._cache
+            wanted = self._method == "factored" or goes_to_factor(system)
+            return wanted and bool(factorisation_of(system))
 
     @documented
     def solve(
@@ -125,9 +142,10 @@ def prepare(
 ) -> Prepared:
     """Do once what depends on `A` alone, to solve for many right-hand sides.
 
-    That is checking and converting `A`, probing an operator's rows, and the paper's preprocessing:
-    the row norms and the inner products of neighbouring rows that `kocg` sweeps with. `A` is not
-    copied, and must not change while the result is in use.
+    That is checking and converting `A`, probing an operator's rows, the tables that `kocg` sweeps
+    with, and the factor. If ``"auto"`` would try LSQR first, the factor is made by the first solve
+    that needs it, and the later ones use it. `A` is not copied, and must not change while the
+    result is in use.
 
     {parameters}
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from .._methods.base import Method
+from .._methods.base import Findings, Method
 from .._methods.driver import UNLIMITED
 from .._methods.system import System
 from .._result import SUCCESSES, Status
@@ -16,20 +16,16 @@ class Trial:
     #: The status with which the method itself ended the stage, if it did.
     ended: Status | None = None
 
-    def __init__(
-        self,
-        method: Method,
-        iterations: int = UNLIMITED,
-        steps: int = UNLIMITED,
-        fallback: Method | None = None,
-    ) -> None:
+    def __init__(self, method: Method, iterations: int = UNLIMITED, steps: int = UNLIMITED) -> None:
         self.method, self.iterations, self.steps = method, iterations, steps
-        #: The method whose iterate stands in for this one's if the stage fails.
-        self.fallback = fallback
 
     def passes(self) -> bool:
         """Whether to go on. A subclass that says so must also move the next review."""
         return False
+
+    def accepts(self) -> bool:
+        """Whether to keep the result, now that the method has succeeded."""
+        return True
 
 
 def remaining(before: float, after: float, goal: float) -> float:
@@ -72,6 +68,8 @@ class Staged(Method):
             min(iterations - self.iterations + method.iterations, trial.iterations),
             min(steps - self.steps + method.steps, trial.steps),
         )
+        if status in SUCCESSES and not trial.accepts():
+            status = Status.STALLED
         is_due = method.iterations >= trial.iterations or method.steps >= trial.steps
         return self._settle(status or (Status.STALLED if is_due and not trial.passes() else None))
 
@@ -85,15 +83,15 @@ class Staged(Method):
         self.mid_iteration = method.mid_iteration and status is None
         if status is not None and status not in SUCCESSES:
             self._next = next(self._trials, None)
-            if self._trial.fallback:
-                self._trial = Trial(self._trial.fallback)
-                self.name = self._trial.method.name
         return None if self._next else status
 
     def check(self) -> Status | None:
         status = self._trial.method.check()
         self.residual = self._trial.method.residual
         return status
+
+    def findings(self) -> Findings:
+        return self._trial.method.findings()
 
     def solution(self) -> Array:
         return self._trial.method.solution()

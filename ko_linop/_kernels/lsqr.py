@@ -21,7 +21,9 @@ STATE = np.dtype(
         *[(name, "f8") for name in ("anorm", "spectral", "acond", "rnorm", "arnorm", "xnorm")],
         # Stop at rnorm <= small + atol anorm xnorm, arnorm <= gtol anorm rnorm or acond >= conlim.
         *[(name, "f8") for name in ("small", "atol", "gtol", "conlim", "bnorm")],
-        ("strict", "?"),  # the second test uses `spectral` for anorm
+        ("floor", "f8"),  # the gtol that is the level of rounding
+        # The second test is then on |A (x - x*)|, and the others use `spectral` for anorm.
+        ("strict", "?"),
     ]
 )
 #: The rows of the array of vectors. D is what has been added to x, and PRODUCT is A^H u.
@@ -93,14 +95,15 @@ def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
     state.arnorm = state.rnorm * abs(state.rhobar)
 
     anorm = state.spectral if state.strict else state.anorm
+    least = 1 / math.sqrt(state.dnorm2) if state.strict else state.anorm
     roundoff = np.finfo(v.dtype).eps / 2
     # Each test is written so that NaN ends the iteration.
     tests = (
         state.rnorm > state.small + state.atol * state.anorm * state.xnorm,
-        state.arnorm > state.gtol * anorm * state.rnorm,
+        state.arnorm > state.gtol * least * state.rnorm,
         state.acond < state.conlim,
         state.rnorm > roundoff * (state.bnorm + anorm * state.xnorm),
-        state.arnorm > roundoff * anorm * state.rnorm,
+        state.arnorm > state.floor * anorm * state.rnorm,
         state.acond * roundoff < 1 or bool(state.strict),
     )
     for code in range(6):

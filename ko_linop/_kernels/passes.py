@@ -10,15 +10,6 @@ CANONICAL, UNSORTED, BAD_POINTERS, BAD_INDEX = range(4)
 
 
 @kernel
-def squared_norm(v: Array) -> float:
-    """Summed in double precision. BLAS would leave threads spinning in competition with ours."""
-    total = 0.0
-    for i in range(len(v)):
-        total += square(v[i])
-    return total
-
-
-@kernel
 def squared_residual(A: Block, b: Array, v: Array, x: Array, damp: float) -> float:
     """|b - A x - damp v|^2."""
     total, ahead = 0.0, lookahead(A)

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import NamedTuple
 
 from .._result import Status
 from .._rows.base import Rows
@@ -19,6 +20,21 @@ def rows_per_call(rows: Rows) -> int:
 def iterations_per_call(rows: Rows) -> int:
     """For a method that makes a few passes over A and its vectors in each iteration."""
     return max(1, rows_per_call(rows) // (2 * sum(rows.shape)))
+
+
+class Findings(NamedTuple):
+    """What a method learnt besides x, for `Result` and its message."""
+
+    rank: int | None = None
+    condition: float | None = None
+    #: The least-squares test was computed with a factor, and not estimated.
+    computed: bool = False
+    #: That test holds only as nearly as rounding allows.
+    at_floor: bool = False
+    #: The condition number is so large that noise in b will dominate x.
+    noisy: bool = False
+    #: The solve was ended because it was fitting noise.
+    ill_posed: bool = False
 
 
 class Method(abc.ABC):
@@ -56,6 +72,9 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def solution(self) -> Array:
         """The current iterate, which the caller must not change."""
+
+    def findings(self) -> Findings:
+        return Findings()
 
     def judge(self, residual: float) -> Status | None:
         """Record a true residual norm and apply the stopping test to it."""

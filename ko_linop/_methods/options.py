@@ -33,6 +33,11 @@ class Options:
                 names.add(name)
         return names
 
+    @property
+    def for_sweeps(self) -> set[str]:
+        """Those of them that only a row-action method can honour."""
+        return self.in_use - {"rng", "show", "damp"}
+
     @cached_property
     def generator(self) -> np.random.Generator:
         """Made on demand, since seeding takes longer than a small solve."""

@@ -1,7 +1,10 @@
 """The row-access protocol, and everything that solvers do with it."""
 
 import contextlib
+import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -11,9 +14,10 @@ from scipy import sparse
 
 from .._checks import matrix_shape, working_dtype
 from .._kernels import passes
-from .._threads import map_threaded
+from .._linalg import squared_norm
+from .._threads import map_threaded, serial_blas
 from .._typing import Array, Block, Indices, Matrix
-from .blocks import as_block, cut, is_sparse, nbytes, stack
+from .blocks import as_block, block_values, cut, is_sparse, nbytes, stack
 from .layout import Space
 
 BLOCK_BYTES = 4 * 2**20
@@ -21,6 +25,10 @@ DEFAULT_MEMORY = 2**30
 _HEAD_ROWS = 16
 #: Threads take this many dense entries at a time, and are woken for no fewer than four such parts.
 _PART_ENTRIES = 2**19
+#: The operations that are worth waking a thread for, and the most between two chances for Ctrl-C.
+_LEAST_WORK, _MOST_WORK = 2**21, 2**32
+#: How much longer an operation takes on a sparse entry than inside BLAS.
+_SPARSE_PENALTY = 8
 
 #: One value for each row, kept wherever the rows are: an ndarray unless they are on a cluster.
 Tall: TypeAlias = Any
@@ -152,8 +160,7 @@ class Rows:
 
     def magnitude(self) -> float:
         """A cheap guess at the size of the entries: zero or NaN if there is none."""
-        block, count = self.head
-        return passes.row_magnitudes(block, np.empty(count)) / count
+        return float(abs(block_values(self.head[0])).max(initial=0))
 
     def magnitudes(self) -> Array:
         """The size of each row's largest entry. Raises if A is not finite."""
@@ -242,6 +249,45 @@ class Rows:
             )
         )
 
+    def reduce(
+        self, task: Callable[..., Any], tall: tuple[Tall, ...], *args: Any, flops: float, size: int
+    ) -> Any:
+        """Like `accumulate`, for a task that calls BLAS and takes dense blocks of any layout.
+
+        The task does about `flops` operations on each entry, and returns `size` bytes.
+        """
+        m, whole = self.shape[0], self.in_memory()
+        work = m * self.row_entries * flops * (_SPARSE_PENALTY if is_sparse(whole) else 1)
+        if whole is not None and work < 2 * _LEAST_WORK:
+            return task(whole, *tall, *args)
+        # A block should outweigh its result.
+        least = math.ceil(size / (8 * self.row_entries))
+        if whole is None:
+            height = max(self.block_rows, least)
+        else:
+            count = max(min(work // _LEAST_WORK, 16), work // _MOST_WORK)
+            height = max(math.ceil(m / count), min(4 * least, math.ceil(m / 2)))
+
+        def share(start: int) -> Any:
+            part = slice(start, min(start + height, m))
+            if whole is None:
+                block = as_block(self.read(np.arange(part.start, part.stop)))
+            else:
+                block = cut(whole, part)
+            return task(block, *(vector[part] for vector in tall), *args)
+
+        starts = range(0, m, height)
+        wave = min(self.memory // 8, 2**27) // max(size, 1)
+        if whole is None or wave < 16:  # then the results are large, and BLAS uses its threads well
+            return functools.reduce(operator.add, map(share, starts))
+        waves = (map_threaded(share, starts[i : i + wave]) for i in range(0, len(starts), wave))
+        with serial_blas:
+            return functools.reduce(operator.add, itertools.chain.from_iterable(waves))
+
+    def in_memory(self) -> Block | None:
+        """All the rows as one block for `reduce`, if they are in memory."""
+        return self.resident
+
     @cached_property
     def parts(self) -> list[slice]:
         """How threads share a pass over rows in memory. Each part may cost a vector of length n."""
@@ -276,4 +322,4 @@ class Rows:
         if self.products is None:
             return math.sqrt(self.accumulate(passes.squared_residual, (b, v), x, damp))
         r = b - self.products.matvec(x)
-        return math.sqrt(passes.squared_norm(r - damp * v if len(v) else r))
+        return math.sqrt(squared_norm(r - damp * v if len(v) else r))

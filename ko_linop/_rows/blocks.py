@@ -41,6 +41,30 @@ def cut(block: Block, part: slice) -> Block:
     return block[part]
 
 
+def block_height(block: Block) -> int:
+    return len(block[2] if is_sparse(block) else block)
+
+
+def block_dtype(block: Block) -> np.dtype[Any]:
+    return np.dtype((block[0] if is_sparse(block) else block).dtype)
+
+
+def block_values(block: Block) -> Array:
+    """The entries that are stored."""
+    return block[0][block[2][0] : block[3][-1]] if is_sparse(block) else block
+
+
+def as_matrix(block: Block, n: int) -> Matrix:
+    """Undo `as_block`, for a block with n columns."""
+    if not is_sparse(block):
+        return block
+    data, indices, starts, stops = block
+    entries, signed = slice(starts[0], stops[-1]), f"i{indices.itemsize}"
+    indptr = (np.concatenate((starts[:1], stops)) - starts[0]).astype(signed)
+    arrays = data[entries], indices[entries].view(signed), indptr
+    return sparse.csr_array(arrays, shape=(len(starts), n))
+
+
 def spare_rows(like: Block, count: int, n: int) -> Block:
     """A writable block of `count` zero rows, each with room for any row of `like`."""
     if not is_sparse(like):

@@ -129,12 +129,19 @@ class DaskRows(Rows):
     def accumulate(
         self, task: Callable[..., Any], tall: tuple[Spread, ...], *args: Any, writes: bool = False
     ) -> Any:
-        # By name: a pickled kernel would be compiled again instead of loaded from the cache.
-        call = partial(_accumulate, f"{task.__module__}:{task.__name__}", args, writes)
+        call = partial(_accumulate, _name(task), args, writes)
         handles, shares = self._run(call, range(len(self._parts)), *(t.handles for t in tall))
         if writes:
             tall[0].handles = handles
         return sum(shares)
+
+    def reduce(
+        self, task: Callable[..., Any], tall: tuple[Spread, ...], *args: Any, **cost: float
+    ) -> Any:
+        if self._engine is None:
+            return self._on(LocalEngine(self._array)).reduce(task, tall, *args)
+        call = partial(_with_matrix, partial(_share, _name(task), args))
+        return self._engine.sum(call, self._recipes, self._chunks, *(t.handles for t in tall))
 
     def derive(self, function: Callable[[Block, tuple[int, int]], Any]) -> Spread:
         """``function(block, its shape)`` for every row of chunks, left on the workers."""
@@ -176,6 +183,15 @@ def _read(matrix: Matrix, indices: Indices) -> tuple[None, Matrix]:
 
 def _derive(function: Callable[..., Any], matrix: Matrix) -> tuple[Any, None]:
     return function(as_block(matrix), matrix.shape), None
+
+
+def _name(task: Callable[..., Any]) -> str:
+    """Tasks go by name: a pickled kernel would be compiled again, not loaded from the cache."""
+    return f"{task.__module__}:{task.__name__}"
+
+
+def _share(name: str, args: Any, matrix: Matrix, *pairs: Any) -> Any:
+    return _accumulate(name, args, False, matrix, *pairs)[1]
 
 
 def _accumulate(name: str, args: Any, writes: bool, matrix: Matrix, *pairs: Any) -> tuple[Any, Any]:

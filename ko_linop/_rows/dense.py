@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.passes import squared_norm
+from .._linalg import squared_norm
 from .._typing import Array, Block, Indices, Matrix
 from .base import BLOCK_BYTES, Products, Rows
 from .blocks import as_block
@@ -46,6 +46,9 @@ class DenseRows(Rows):
                 converted[part] = self._array[part]
             self._adopt(converted)
         return self.resident
+
+    def in_memory(self) -> Block | None:
+        return self._array
 
     def load(self) -> Matrix | None:
         return self._array if self.whole() is not None else super().load()

@@ -3,6 +3,8 @@
 `map` returns handles, which later calls take as arguments and `fetch` turns into values.
 """
 
+import functools
+import operator
 import sys
 import uuid
 import weakref
@@ -21,8 +23,15 @@ class LocalEngine:
         self.chunks = array.to_delayed().tolist()
 
     def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
-        task = dask.delayed(function, name=f"ko_linop-{uuid.uuid4().hex}", pure=False)
+        task = _delayed(function)
         return list(dask.compute(*(task(*row) for row in zip(*columns, strict=True))))
+
+    def sum(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Any:
+        task, add = _delayed(function), _delayed(_add)
+        terms = [task(*row) for row in zip(*columns, strict=True)]
+        while len(terms) > 1:
+            terms = [add(group) for group in _groups(terms)]
+        return terms[0].compute()
 
     def fetch(self, handles: list[Any], pick: Callable[[Any], Any]) -> list[Any]:
         return [pick(handle) for handle in handles]
@@ -53,6 +62,13 @@ class ClusterEngine:
     def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
         return self._hold(self._client.map(function, *columns, key="ko_linop", pure=False))
 
+    def sum(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Any:
+        """The sum of what `map` would give, formed on the workers."""
+        terms = self.map(function, *columns)
+        while len(terms) > 1:
+            terms = self.map(_add, _groups(terms))
+        return self._client.gather(terms)[0]
+
     def fetch(self, handles: list[Any], pick: Callable[[Any], Any]) -> list[Any]:
         """``pick(value)`` for each handle. The rest of the value stays where it is."""
         return list(self._client.gather(self.map(pick, handles)))
@@ -65,6 +81,18 @@ class ClusterEngine:
         # Not left to the garbage collector, which a stored traceback would hold up.
         for future in list(self._held.values()):
             future.release()
+
+
+def _delayed(function: Callable[..., Any]) -> Any:
+    return dask.delayed(function, name=f"ko_linop-{uuid.uuid4().hex}", pure=False)
+
+
+def _groups(terms: list[Any]) -> list[list[Any]]:
+    return [terms[start : start + 8] for start in range(0, len(terms), 8)]
+
+
+def _add(terms: list[Any]) -> Any:
+    return functools.reduce(operator.add, terms)
 
 
 def _identity(value: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._kernels import kocg as kernels
 from ..._kernels.kocg import BEST, P, Q, R, Z
-from ..._kernels.passes import squared_norm
+from ..._linalg import squared_norm
 from ..._result import Status
 from ..._rows.base import Rows
 from ..._typing import Array
@@ -69,7 +69,8 @@ class Kocg(Method):
         system = self.system
         # Scaling a row would change its damping, so only undamped rows can be equilibrated.
         if system.damp or not system.a_exponent:
-            cache = system.cache if system.rows is system.unscaled_rows else {}
+            lasts = system.rows is system.unscaled_rows and not system.rows.partition
+            cache = system.cache if lasts else {}
             try:
                 return cached_sweep(cache, system.rows, system.b.dtype, system.damp), system.tall_b
             except OutOfRangeError:

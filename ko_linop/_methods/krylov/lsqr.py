@@ -1,4 +1,4 @@
-"""LSQR, as SciPy runs it and with the verified stopping tests of `solve`."""
+"""LSQR, as SciPy runs it."""
 
 import math
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._kernels import lsqr as kernels
 from ..._kernels.lsqr import PRODUCT, TAIL, D, V, W
-from ..._kernels.passes import row_norms, squared_norm
+from ..._linalg import squared_norm
 from ..._result import Status
+from ..._rows.base import Tall
 from ..._typing import Array, Block
 from ..base import Method, iterations_per_call
 from ..system import System
@@ -31,6 +32,7 @@ class Lsqr(Method):
         self._states = np.zeros(1, kernels.STATE)
         self.state = self._states[0]
         self.state["damp"], self.state["bnorm"] = system.damp, system.b_norm
+        self.state["floor"] = system.eps / 2
         self.var = np.zeros(n if calc_var else 0)
         self.istop = 0
         self._start, self._vectors = start, np.zeros((5, n), start.dtype)
@@ -49,7 +51,7 @@ class Lsqr(Method):
         self._start = self.solution()
         vectors[D] = vectors[TAIL] = 0
         self._u = system.rows.clone(system.tall_b)
-        u2 = self._pass(self._start, 1.0)  # so u is minus the residual
+        u2 = self._pass(self._start, 1.0, self._u)  # so u is minus the residual
         vectors[V] = self._start - system.x0
         kernels.extend(vectors, self._states, u2, 0.0, True)
         vectors[W] = vectors[V]
@@ -59,23 +61,23 @@ class Lsqr(Method):
         self.residual = math.sqrt(u2)
         return self.residual
 
-    def _pass(self, v: Array, shrink: float) -> float:
+    def _pass(self, v: Array, shrink: float, u: Tall) -> float:
         """Set u = A v - shrink u and row PRODUCT to A^H u, and return |u|^2."""
         product = self._vectors[PRODUCT]
         if self._block is not None:
-            return kernels.normal_pass(self._block, self._u, v, shrink, product)
+            return kernels.normal_pass(self._block, u, v, shrink, product)
         if self._products is None:
-            total = self.system.rows.accumulate(_normal_pass, (self._u,), v, shrink, writes=True)
+            total = self.system.rows.accumulate(_normal_pass, (u,), v, shrink, writes=True)
             product[:] = total[:-1]
             return float(total[-1].real)
         matvec, rmatvec = self._products
         assert rmatvec is not None
         with np.errstate(invalid="ignore", over="ignore"):  # `vouch` reports the cause
-            self._u *= -shrink
+            u *= -shrink
             if v.any():
-                self._u += matvec(v)
-            product[:] = rmatvec(self._u)
-        return squared_norm(self._u)
+                u += matvec(v)
+            product[:] = rmatvec(u)
+        return squared_norm(u)
 
     def advance(self, iterations: int, steps: int) -> Status | None:
         state, arrays = self.state, (self._vectors, self.var, self._states)
@@ -83,7 +85,7 @@ class Lsqr(Method):
             stop = min(iterations, self.iterations + iterations_per_call(self.system.rows))
             self.istop = kernels.iterate(self._block, self._u, *arrays, stop)
         else:
-            u2 = self._pass(self._vectors[V], float(state["alpha"] / state["beta"]))
+            u2 = self._pass(self._vectors[V], float(state["alpha"] / state["beta"]), self._u)
             self.istop = kernels.update(*arrays, u2)
         self.iterations, self.residual = int(state["iterations"]), float(state["rnorm"])
         return (self._breakdown() or self._stopped()) if self.istop else None
@@ -99,58 +101,3 @@ class Lsqr(Method):
 
     def solution(self) -> Array:
         return self._start + self._vectors[D]
-
-
-class VerifiedLsqr(Lsqr):
-    """Confirms a stop on the true residual, and otherwise refines x by starting again from it.
-
-    The least-squares test takes the spectral norm of A from below, so it holds in any usual norm.
-    Only where rounding puts that out of reach does it settle for the Frobenius norm.
-    """
-
-    def __init__(self, system: System, start: Array) -> None:
-        super().__init__(system, start)
-        # Aim a little past the tests, since the estimates drift from the true values.
-        self.state["small"], self.state["gtol"] = 0.95 * system.tolerance, 0.95 * system.rtol
-        self.state["conlim"], self.state["strict"] = math.inf, True
-        self._last = math.inf, math.inf
-        self._checked: tuple[int, Status | None] = (-1, None)
-
-    @property
-    def default_maxiter(self) -> int:
-        return 5 * self.system.default_maxiter  # an iteration does less than a sweep
-
-    def begin(self) -> Status | None:
-        return self.check()
-
-    def gradient(self) -> float:
-        """The left side of the least-squares test |A^H r| / (|A| |r|) <= rtol."""
-        scale = self.state["spectral"] * self.state["rnorm"]
-        return float(self.state["arnorm"] / scale) if scale else 0.0
-
-    def check(self) -> Status | None:
-        if self._checked[0] != self.iterations:
-            self._checked = self.iterations, self._verify()
-        return self._checked[1]
-
-    def _verify(self) -> Status | None:
-        residual = self._restart()
-        self.state["bnorm"] = self.state["rnorm"]
-        status = self._breakdown() or self.judge(float(self.state["rnorm"]))
-        self.residual = residual
-        return status or (Status.LEAST_SQUARES if self.gradient() <= self.system.rtol else None)
-
-    def _stopped(self) -> Status | None:
-        if status := self.check():
-            return status
-        now = float(self.state["rnorm"]), float(self.state["arnorm"])
-        improved = any(new < 0.7 * old for new, old in zip(now, self._last, strict=True))
-        self._last = min(now[0], self._last[0]), min(now[1], self._last[1])
-        if improved or not (self.system.tolerance or self.system.rtol):
-            return None
-        rows = self.system.rows
-        if not rows.costly:
-            frobenius = math.sqrt(rows.per_row(row_norms).sum())
-            if now[1] <= self.system.rtol * frobenius * now[0]:
-                return Status.LEAST_SQUARES
-        return Status.STALLED

@@ -1,6 +1,7 @@
 """The row-action methods: KO, RKO and their orthogonal baselines."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -61,6 +62,7 @@ class Sweeps(Method):
         #: The iteration for which the walker's relaxation and floor were set.
         self._tuned = 0
         self._equilibrated = False
+        self._final: Array | None = None
         self._checked: tuple[int, Status | None] = (-1, None)
 
     def begin(self) -> Status | None:
@@ -160,7 +162,22 @@ class Sweeps(Method):
         return Status.ESTIMATED if self.residual <= CAUTION * self.system.tolerance else None
 
     def solution(self) -> Array:
-        return self._walker.solution()
+        return self._walker.solution() if self._final is None else self._final
+
+    def look_ahead(self, stretch: int, count: int) -> Iterator[float]:
+        """Estimate the residual norm over each of the next stretches of steps, had it gone on.
+
+        The solve must have ended. Its solution and its counts stay as they are.
+        """
+        self._final, walker = self.solution().copy(), self._walker
+        walker.tally["target"] = -1.0
+        tally = walker.tally[0]
+        for _ in range(count):
+            left, tally["squares"] = stretch, 0.0
+            while left and not tally["signal"]:
+                left -= self._route.walk(self._rows, left, walker, self._b, self._v)
+                tally = walker.tally[0]
+            yield math.sqrt(tally["squares"] * self._m / stretch) if not left else math.inf
 
 
 def _weights(system: System) -> Array:

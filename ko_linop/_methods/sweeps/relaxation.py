@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._checks import real_number
-from ..._kernels.passes import row_norms, squared_norm
+from ..._kernels.passes import row_norms
+from ..._linalg import squared_norm
 from ..._typing import Array
 from ..system import System
 

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from ..._kernels.passes import squared_norm
 from ..._kernels.tally import TALLY
+from ..._linalg import squared_norm
 from ..._typing import Array
 from ..system import System
 

@@ -1,0 +1,87 @@
+"""Small pieces of linear algebra on NumPy and LAPACK, which need no compiling."""
+
+import contextlib
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ._threads import interruptible, serial_blas
+from ._typing import Array
+
+#: BLAS wakes its threads for a longer vector, and they would go on spinning beside ours.
+_SHORT = 10_000
+
+
+def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.promote_types(dtype, np.float64)
+
+
+def adjoint(matrix: Any) -> Any:
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+
+
+def squared_norm(vector: Array) -> float:
+    """Summed in double precision. Overflows to infinity without a warning."""
+    if len(vector) <= _SHORT:
+        wide = vector if vector.dtype.char in "dD" else vector.astype(double(vector.dtype))
+        return float(np.vdot(wide, wide).real)
+    parts = (vector.real, vector.imag) if vector.dtype.kind == "c" else (vector,)
+    return float(sum(np.einsum("i,i", part, part, dtype=float) for part in parts))
+
+
+def norm(vector: Array) -> float:
+    return math.sqrt(squared_norm(vector))
+
+
+def column_squares(matrix: Array) -> Array:
+    """The squared norm of each column."""
+    return np.einsum("ij,ij->j", matrix.conj(), matrix, dtype=double(matrix.dtype)).real
+
+
+def squares(values: Array) -> Any:
+    """The squared norm of a vector, or of each column of a matrix."""
+    return squared_norm(values) if values.ndim == 1 else column_squares(values)
+
+
+def norms(values: Array) -> Any:
+    return squares(values) ** 0.5
+
+
+def scale_rows(factors: Array, values: Array) -> Array:
+    """``diag(factors) @ values``, for a vector or a matrix."""
+    return factors * values if values.ndim == 1 else factors[:, None] * values
+
+
+def spectral_norm(matrix: Array) -> float:
+    """From below and usually within 30%, by power iteration from the largest column."""
+    if not matrix.size:
+        return 0.0
+    vector = matrix[:, column_squares(matrix).argmax()]
+    size = norm(vector)
+    for _ in range(2 if size else 0):
+        vector = adjoint(matrix) @ (vector / size)
+        vector = matrix @ (vector / norm(vector))
+        size = norm(vector)
+    return size
+
+
+def lapack_threads(n: int) -> contextlib.AbstractContextManager[None]:
+    """The context in which to factor a matrix of order n. Below 64 LAPACK is serial anyway."""
+    return serial_blas if 64 <= n <= 1024 else contextlib.nullcontext()
+
+
+def graded_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """Q, R and the order of the columns, with errors that are small beside each row's own size.
+
+    That takes Householder's method with the rows sorted and the columns pivoted.
+    """
+    order = np.argsort(-abs(matrix).max(axis=1), kind="stable")
+    qr = partial(scipy.linalg.qr, matrix[order], True, mode="economic", pivoting=True)
+    with lapack_threads(max(64, matrix.shape[1])):
+        Q, R, columns = interruptible(qr) if matrix.size > 10**6 else qr()
+    unsorted = np.empty_like(Q)
+    unsorted[order] = Q
+    return unsorted, R, columns

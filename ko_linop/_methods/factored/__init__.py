@@ -1,0 +1,1 @@
+"""An iteration preconditioned by a factor of the Gram matrix, and the null space."""

@@ -1,0 +1,161 @@
+"""Iterative refinement with a factor. Each iteration takes the true residual from A."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg import double, norm
+from ..._result import Status
+from ..._typing import Array
+from ..base import Findings, Method
+from ..system import System
+from .build import factorise
+from .sides import Assessment, Factorisation, Problem
+
+_EPS = float(np.finfo(float).eps)
+
+
+def problem_of(system: System) -> Problem:
+    return Problem(system.rows, system.b, system.tall_b, system.x0, system.damp)
+
+
+def _key(system: System) -> tuple[object, ...]:
+    return "factor", system.a_exponent, system.eps
+
+
+def kept_factorisation(system: System) -> Factorisation | None:
+    return system.cache.get(_key(system))
+
+
+def factorisation_of(system: System) -> tuple[Factorisation, Assessment | None]:
+    """Made once and kept. See `factorise`."""
+    with system.cache.lock:
+        if kept := kept_factorisation(system):
+            return kept, None
+        system.cache[_key(system)], first = factorise(problem_of(system))
+        return system.cache[_key(system)], first
+
+
+class Iterate(NamedTuple):
+    x: Array
+    residual: float
+    objective: float
+    error: float
+    #: The error that rounding alone could explain.
+    floor: float
+    #: The norms of x and of its correction, with unit columns.
+    size: float
+    change: float
+
+    @classmethod
+    def of(cls, system: System, side: Factorisation, x: Array, found: Assessment) -> "Iterate":
+        size, factor = norm(side.weights * x), side.factor
+        floor = system.eps * (factor.largest * size + system.b_norm)
+        floor = 4 * (floor + _EPS * factor.condition * found.objective)
+        norms = float(found.residual), float(found.objective), float(found.error)
+        return cls(x, *norms, floor, size, norm(side.weights * found.dx))
+
+
+class Refinement:
+    """Keeps the best iterate for one right-hand side, and decides when to stop.
+
+    A small residual can hide a large error in x, so it goes on until the correction is small too.
+    """
+
+    def __init__(self, system: System, side: Factorisation, first: Iterate) -> None:
+        self._system, self._side, self.best = system, side, first
+        self._least = first.error, first.change
+        self._strikes, self._at_floor = 0, False
+
+    def _rank(self, iterate: Iterate) -> tuple[float, float]:
+        goal = max(self._system.rtol * iterate.objective, self._system.tolerance, iterate.floor)
+        return (
+            0.0 if iterate.error <= min(goal, self._least[0] * 16) else iterate.error
+        ), iterate.change
+
+    def verdict(self) -> Status | None:
+        """The test that the best iterate passes."""
+        system, best = self._system, self.best
+        if not math.isfinite(system.vouch(best.objective + best.error)):
+            return Status.BREAKDOWN
+        if best.objective <= system.tolerance:
+            return Status.CONVERGED
+        return Status.LEAST_SQUARES if best.error <= system.rtol * best.objective else None
+
+    def at_start(self) -> Status | None:
+        status = self.verdict()
+        return None if status is Status.LEAST_SQUARES and not self._is_settled() else status
+
+    def _is_settled(self) -> bool:
+        return self.best.change <= self._system.rtol * self.best.size
+
+    def record(self, new: Iterate) -> Status | None:
+        system, (error, change) = self._system, self._least
+        self._least = min(error, new.error), min(change, new.change)
+        if self._rank(new) <= self._rank(self.best):
+            self.best = new
+        if not (system.rtol or system.tolerance):
+            return None
+        status = self.verdict()
+        if status and self._is_settled():
+            return status
+        if new.error < error / 2 or new.change < change / 2:
+            return None
+        self._strikes += 1
+        if status:
+            return status
+        best = self.best
+        # A floor that leaves nothing of the fit is no success.
+        reachable = min(best.floor, 0.01 * max(system.b_norm, best.objective))
+        self._at_floor = best.error <= reachable and system.rtol >= system.eps
+        if self._at_floor:
+            return Status.LEAST_SQUARES
+        return Status.STALLED if self._strikes > 2 else None
+
+    def findings(self) -> Findings:
+        side, best, factor = self._side, self.best, self._side.factor
+        condition, noisy = side.condition or 0.0, False
+        if condition > 1e3:
+            # What noise of the size of the residual adds to x along the weakest direction.
+            spare = self._system.rows.shape[0] - (side.rank or 0)
+            noise = best.residual / math.sqrt(spare) if spare else 0.0
+            noisy = condition > 1e6 or noise * condition / factor.largest > best.size / 3
+        return Findings(side.rank, side.condition, factor.exact, self._at_floor, noisy)
+
+
+class Factored(Method):
+    name = "factored"
+
+    def begin(self) -> Status | None:
+        system = self.system
+        self._problem = problem_of(system)
+        self._v: Array | float = 0.0
+        self._side, first = factorisation_of(system)
+        self._x = system.x0.astype(double(system.x0.dtype))
+        self._refinement = Refinement(system, self._side, self._assess(first))
+        self.residual = self._refinement.best.residual
+        return self._refinement.at_start()
+
+    def _assess(self, found: Assessment | None = None) -> Iterate:
+        self._found = found or self._side.assess(self._problem, self._x, self._v)
+        return Iterate.of(self.system, self._side, self._x, self._found)
+
+    def advance(self, iterations: int, steps: int) -> Status | None:
+        self.iterations += 1
+        self._x, self._v = self._x + self._found.dx, self._v + self._found.dv
+        if self._x.dtype != self.system.x0.dtype:  # the tests are on the x that is returned
+            with np.errstate(over="ignore"):
+                self._x = self._x.astype(self.system.x0.dtype).astype(self._x.dtype)
+        status = self._refinement.record(self._assess())
+        self.residual = self._refinement.best.residual
+        return status
+
+    def check(self) -> Status | None:
+        return self._refinement.verdict() if self.system.rtol or self.system.tolerance else None
+
+    def solution(self) -> Array:
+        return self._refinement.best.x.astype(self.system.x0.dtype, copy=False)
+
+    def findings(self) -> Findings:
+        return self._refinement.findings()

@@ -1,0 +1,174 @@
+"""Passes over A for the normal equations, in double precision whatever A is stored in."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._kernels import gram as kernels
+from ..._kernels.lsqr import normal_pass
+from ..._linalg import adjoint, column_squares, double, scale_rows, squares
+from ..._rows.base import Rows, Tall
+from ..._rows.blocks import as_matrix, block_dtype, block_height, cut, is_sparse
+from ..._typing import Array, Block, Matrix
+
+#: A slab of this many entries is still in cache when it is used for the second time.
+_SLAB = 2**16
+_PROBES = 6
+
+
+class Sums(tuple[Any, ...]):
+    """What a task returns for one block, when that is several things to be summed."""
+
+    def __add__(self, other: Any) -> "Sums":
+        return Sums(mine + theirs for mine, theirs in zip(self, other, strict=True))
+
+
+def _slabs(block: Block, n: int, least: int) -> Iterator[tuple[slice, Matrix]]:
+    """The block in double precision, in pieces of at least `least` rows."""
+    m, dtype = block_height(block), double(block_dtype(block))
+    height = max(least, _SLAB // (1 if is_sparse(block) else n))
+    for start in range(0, m, height):
+        part = slice(start, start + height)
+        yield part, as_matrix(cut(block, part), n).astype(dtype, copy=False)
+
+
+def _times(matrix: Matrix, values: Array) -> Array:
+    """``matrix @ values``, without making a complex copy of a real matrix."""
+    if values.dtype.kind != "c" or matrix.dtype.kind == "c":
+        return matrix @ values
+    pairs = np.ascontiguousarray(values).reshape(len(values), -1).view(float)
+    return (matrix @ pairs).view(complex).reshape(matrix.shape[:1] + values.shape[1:])
+
+
+def _adjoint_times(matrix: Matrix, values: Array) -> Array:
+    if matrix.dtype.kind == "c":
+        return (matrix.T @ values.conj()).conj()
+    return _times(matrix.T, values)
+
+
+def _residual_share(block: Block, b: Array, x: Array) -> Sums:
+    if is_sparse(block) and x.ndim == 1:
+        r = b.astype(x.dtype) if len(b) else np.zeros(block_height(block), x.dtype)
+        gradient = np.zeros_like(x)
+        return Sums((normal_pass(block, r, x, 1.0, gradient), -gradient))
+    r2: Any = 0.0
+    gradient, moved = np.zeros_like(x), x.any()
+    with np.errstate(all="ignore"):
+        for part, a in _slabs(block, len(x), 16 if x.ndim == 1 else 256):
+            r = _times(a, x) if moved else np.zeros(a.shape[:1] + x.shape[1:], x.dtype)
+            r = np.subtract(b[part] if len(b) else 0, r, out=r)
+            r2 += squares(r)
+            gradient += _adjoint_times(a, r)
+    return Sums((r2, gradient))
+
+
+def residual(rows: Rows, b: Tall, x: Array) -> tuple[Any, Array]:
+    """|r|^2 and A^H r for r = b - A x, or for each column of that. An empty b counts as zero."""
+    width = x.size // len(x)
+    r2, gradient = rows.reduce(_residual_share, (b,), x, flops=4 * width, size=x.nbytes)
+    return r2, gradient
+
+
+def _image_share(block: Block, basis: Array) -> Sums:
+    product, gram = np.zeros_like(basis), np.zeros((basis.shape[1],) * 2, basis.dtype)
+    for _, a in _slabs(block, len(basis), max(16, basis.shape[1])):
+        image = a @ basis
+        product += _adjoint_times(a, image)
+        gram += adjoint(image) @ image
+    return Sums((product, gram))
+
+
+def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
+    n = len(x)
+    gram = np.zeros((n, n), double(block_dtype(block)))
+    if is_sparse(block):
+        kernels.add_outer_products(block, np.ones(n) if scale is None else scale, gram)
+        gram += adjoint(np.triu(gram, 1))
+        return Sums((gram, *_residual_share(block, b, x)))
+    sums = None
+    with np.errstate(all="ignore"):
+        for part, a in _slabs(block, n, 4 * n):
+            share = _residual_share(a, b[part], x)
+            sums = share if sums is None else sums + share
+            a = a if scale is None else a * scale
+            gram += adjoint(a) @ a
+    return Sums((gram, *(sums or ())))
+
+
+def _sizes_share(block: Block, n: int) -> Array:
+    return sum((abs(a).sum(axis=0) for _, a in _slabs(block, n, 16)), np.zeros(n))
+
+
+def dense_gram(rows: Rows, b: Tall, x: Array) -> tuple[Array, Array, tuple[Any, Array]]:
+    """The Gram matrix of ``A * scale``, that scale, and `residual` from the same pass.
+
+    The scale is 1, unless a column is so large or small that its squares are out of range.
+    """
+    n = len(x)
+
+    def form(scale: Array | None) -> Sums:
+        size = n * n * double(rows.dtype).itemsize
+        return rows.reduce(_gram_share, (b,), x, scale, flops=rows.row_entries, size=size)
+
+    gram, r2, gradient = form(None)
+    scale, diagonal = np.ones(n), gram.diagonal().real
+    if not (diagonal.min() > 1e-250 and diagonal.max() < 1e250) and (
+        not diagonal.max() < 1e250 or gram[diagonal <= 1e-250].any()
+    ):
+        rows.peak()  # raises if A is not finite
+        sizes = rows.reduce(_sizes_share, (), n, flops=1, size=8 * n)
+        scale = np.ldexp(1.0, np.minimum(-np.frexp(sizes)[1], 1000))
+        gram = form(scale)[0]
+    return gram, scale, (r2, gradient)
+
+
+def unit_scale(diagonal: Array, damp: Any) -> Array:
+    """What gives the columns of [A; damp I] unit norm, and 0 for an empty one."""
+    norms = np.hypot(np.sqrt(diagonal), damp)
+    return np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0)
+
+
+def image(rows: Rows, damp: float, scale: Array, basis: Array) -> tuple[Array, Array]:
+    """B^H Y and Y^H Y for Y = B basis, where B is [A; damp I] with its columns times `scale`.
+
+    Unlike the Gram matrix, this resolves directions that B shrinks to the level of rounding.
+    """
+    unscaled, width = scale_rows(scale, basis), basis.shape[1]
+    product, gram = rows.reduce(_image_share, (), unscaled, flops=4 * width, size=2 * basis.nbytes)
+    if damp:
+        tail = damp * unscaled
+        product, gram = product + damp * tail, gram + adjoint(tail) @ tail
+    return scale_rows(scale, product), gram
+
+
+def _product_share(block: Block, out: Array, x: Array) -> int:
+    for part, a in _slabs(block, len(x), 16):
+        out[part] = _times(a, x)
+    return 0
+
+
+def product(rows: Rows, x: Array) -> Array:
+    """A x, for rows that are not on a cluster."""
+    out = np.empty(rows.shape[:1] + x.shape[1:], np.promote_types(x.dtype, rows.dtype))
+    rows.reduce(_product_share, (out,), x, flops=2 * math.prod(x.shape[1:]), size=0)
+    return out
+
+
+def _norms_share(block: Block, n: int) -> Array:
+    if not is_sparse(block):
+        return column_squares(block)
+    total = np.zeros(n)
+    kernels.add_column_squares(block, total)
+    return total
+
+
+def column_norms(rows: Rows) -> Array:
+    """For an operator they are estimated, to within a factor of about two, from a few products."""
+    m, n = rows.shape
+    if rows.costly and rows.products and rows.products.rmatvec:
+        draw, real = np.random.default_rng(0).standard_normal, np.finfo(rows.dtype).dtype
+        images = np.array([rows.products.rmatvec(draw(m).astype(real)) for _ in range(_PROBES)])
+        return np.sqrt(column_squares(images) / _PROBES)
+    return np.sqrt(rows.reduce(_norms_share, (), n, flops=4, size=8 * n))

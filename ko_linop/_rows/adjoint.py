@@ -1,0 +1,36 @@
+"""The conjugate transpose of a matrix, as rows."""
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg import adjoint
+from .._typing import Indices, Matrix
+from .base import Rows
+from .blocks import stack
+from .dense import DenseRows
+from .sparse import SparseRows
+
+
+def adjoint_rows(rows: Rows) -> Rows:
+    """In memory if the budget allows, and otherwise gathered from the rows as needed."""
+    matrix = rows.load()
+    if matrix is None:
+        return GatheredColumns(rows)
+    result = (SparseRows if sparse.issparse(matrix) else DenseRows)(adjoint(matrix))
+    result.memory = rows.memory
+    return result
+
+
+class GatheredColumns(Rows):
+    """Each read is a pass over `base`, so it takes as many columns as the budget allows."""
+
+    def __init__(self, base: Rows) -> None:
+        super().__init__(base.shape[::-1], base.dtype)
+        self._base, self.memory, self.row_entries = base, base.memory, base.shape[0]
+        self.block_rows = max(1, base.memory // (4 * base.shape[0] * base.dtype.itemsize))
+
+    def read(self, indices: Indices) -> Matrix:
+        base = self._base
+        pieces = [base.read(np.arange(part.start, part.stop))[:, indices] for part in base.spans()]
+        columns = adjoint(stack(pieces))
+        return columns.tocsr() if sparse.issparse(columns) else np.ascontiguousarray(columns)

@@ -1,0 +1,199 @@
+"""Solve generated systems and compare with an SVD of the matrix with unit columns.
+
+python -m tests.stress 100000
+"""
+
+import argparse
+import collections
+import io
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+import dask
+import dask.array as da
+import h5py
+import numpy as np
+import pylops
+import scipy.linalg
+import threadpoolctl
+from numpy.linalg import norm
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from ko_linop import ConvergenceWarning, Status, solve
+
+from .helpers import UserRows, normal
+
+#: Each way of holding A, and how often it is drawn.
+STORES = {
+    "array": (np.asarray, 10),
+    "fortran": (np.asfortranarray, 2),
+    "csr": (sparse.csr_array, 6),
+    "user": (UserRows, 2),
+    "sparse_user": (lambda A: UserRows(sparse.csr_array(A)), 1),
+    "operator": (aslinearoperator, 3),
+    "pylops": (lambda A: pylops.VStack([pylops.MatrixMult(A, dtype=A.dtype)]), 1),
+    "hdf5": (lambda A: h5py.File(io.BytesIO(), "w").create_dataset("A", data=A), 1),
+    "dask": (lambda A: da.from_array(A, (len(A) // 2 + 1, -1)), 0.5),
+}
+
+
+class Case(NamedTuple):
+    A: np.ndarray
+    b: np.ndarray
+    x0: np.ndarray
+    damp: float
+    rtol: float
+    store: str
+
+
+def _shape(rng):
+    small = int(
+        rng.choice([1, 2, 3, 5, 8, 13, 21, 40, 70, 130], p=[0.07] * 2 + [0.13] * 6 + [0.05, 0.03])
+    )
+    large = int(small * rng.choice([1, 1, 1.2, 2, 5, 30]) + rng.choice([0, 0, 1, 50]))
+    return (small, large) if rng.random() < 0.3 else (large, small)
+
+
+def _matrix(rng, m, n, dtype):
+    kind = rng.choice(["gaussian", "spectrum", "low_rank", "offsets", "dummies", "powers"])
+    A, size, digits = normal(rng, (m, n), dtype), min(m, n), np.finfo(dtype).precision
+    if kind in ("spectrum", "low_rank"):
+        rank = size if kind == "spectrum" else rng.integers(1, size + 1)
+        U, V = (np.linalg.qr(normal(rng, (k, rank), dtype))[0] for k in (m, n))
+        A = U * np.logspace(0, -rng.uniform(0, 0.78 * digits), rank) @ V.T
+    elif kind == "offsets":
+        A += 10 ** rng.uniform(0, digits / 2, n) * (rng.random(n) < 0.5)
+        A[:, 0] = 1
+    elif kind == "dummies":
+        levels = rng.integers(1, n // 2 + 2)
+        A[:, :levels] = rng.integers(levels, size=(m, 1)) == np.arange(levels)
+        A[:, -1] = 1
+        A[:, rng.integers(n)] = A[:, rng.integers(n)] * rng.choice([0, 1, -2])
+    elif kind == "powers":
+        A[:, :8] = rng.uniform(0, 1, (m, 1)) ** np.arange(min(n, 8))
+    return A
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+    (m, n), dtype = _shape(rng), rng.choice(list("dDfF"), p=[0.6, 0.2, 0.15, 0.05])
+    A = _matrix(rng, m, n, dtype)
+    columns = 10 ** (rng.uniform(-1, 1, n) * rng.choice([0, 1.5, 3, 4.5, 5.5]))
+    rows = 10 ** (rng.uniform(-1, 1, (m, 1)) * rng.choice([0, 0, 0, 1.5, 4.5]))
+    if dtype in "fF":
+        columns, rows = columns**0.5, rows**0.5
+    A = (A * rows * columns).astype(dtype)
+    units = columns if rng.random() < 0.7 else 1
+    b = A @ (normal(rng, n, dtype) / units)
+    noise = normal(rng, m, dtype)
+    b = b + noise * (norm(b) or 1) / norm(noise) * rng.choice([0, 1e-7, 1e-3, 0.1, 10])
+    x0 = normal(rng, n, dtype) / units * (rng.random() < 0.25)
+    damp = float(np.median(norm(A, axis=0)) * 10 ** rng.uniform(-4, 0) * (rng.random() < 0.15))
+    damp *= n <= 200  # the reference would take too long
+    rtol = rng.choice([1e-3, 1e-5] if dtype in "fF" else [1e-3, 1e-5, 1e-5, 1e-8, 1e-11])
+    weights = np.array([weight for _, weight in STORES.values()])
+    store = rng.choice(list(STORES), p=weights / weights.sum())
+    return Case(A, b.astype(dtype), x0.astype(dtype), damp, float(rtol), str(store))
+
+
+def _least_norm(unit, norms, r0, rank):
+    """The least d that minimises |(unit * norms) d - r0|, and its fit."""
+    U, s, Vh = scipy.linalg.svd(unit, full_matrices=False, lapack_driver="gesvd")
+    along = U[:, :rank].conj().T @ r0
+    order = np.argsort(-norms)
+    Q, R, pivots = scipy.linalg.qr(
+        (Vh[:rank] * norms).conj().T[order], pivoting=True, mode="economic"
+    )
+    d = np.empty(len(norms), Q.dtype)
+    d[order] = Q @ scipy.linalg.solve_triangular(R, (along / s[:rank])[pivots], trans="C")
+    return d, U[:, :rank] @ along
+
+
+def judge(case, result):
+    """What is wrong with `result`, or "ok", or "unclear" where the rank is a matter of opinion."""
+    eps, wide = np.finfo(case.A.dtype).eps, np.promote_types(case.A.dtype, float)
+    A, b, x0, x = (v.astype(wide) for v in (case.A, case.b, case.x0, result.x))
+    (m, n), r0 = A.shape, b - A @ x0
+    residual = norm(b - A @ x)
+    if case.damp:
+        A, r0 = np.vstack([A, case.damp * np.eye(n)]), np.r_[r0, np.zeros(n)]
+    norms = np.where(A.any(axis=0), norm(A, axis=0), 1)
+    unit = A / norms
+    s = scipy.linalg.svdvals(unit)
+    rounding = 30 * eps * (s[0] * norm(norms * x) + norm(b))
+    if abs(result.residual_norm - residual) > 1e-3 * residual + rounding:
+        return "wrong residual"
+    if result.status is Status.CONVERGED and residual > 1.001 * case.rtol * norm(b) + rounding:
+        return "false success"
+    rank = int((s > (1e-12 if eps < 1e-10 else 1e-5) * s[0]).sum())
+    if (s[rank:] > (10 if eps < 1e-10 else 1) * eps * s[0]).any():
+        return "unclear"
+    # With unit rows too, a tiny row is no longer lost in the rounding of the others.
+    sizes = norm(unit, axis=1, keepdims=True)
+    if np.linalg.matrix_rank(unit / np.where(sizes, sizes, 1), rtol=20 * eps) > rank:
+        return "unclear"
+    if not result.converged:
+        return "gave up"
+    if not rank:
+        return "ok" if (x == x0).all() else "wrong x"
+    d, fit = _least_norm(unit, norms, r0, rank)
+    condition, least = s[0] / s[rank - 1], norm(r0 - fit)
+    rounding = 30 * eps * (s[0] * norm(norms * (abs(d) + abs(x0))) + norm(b))
+    rounding += 30 * np.finfo(float).eps * condition * least
+    error = norm(A @ (x - x0) - fit)
+    if result.status is Status.LEAST_SQUARES and error > 1.01 * case.rtol * least + rounding:
+        return "false success"
+    # x may be off by what its error in the fit explains, and by what rounding A moves the answer.
+    rng = np.random.default_rng(0)
+    shaken = [
+        _least_norm(unit + eps * normal(rng, unit.shape) / np.sqrt(m), norms, r0, rank)[0]
+        for _ in range(2)
+    ]
+    explained = _least_norm(unit, norms, A @ (x - x0), rank)[0]
+    slack = 300 * max(norm(other - d) for other in shaken) + 300 * eps * (norm(d) + norm(x0))
+    if norm(x - x0 - explained) > slack + case.rtol * norm(d):
+        return "not nearest x0"
+    if (
+        result.method == "factored"
+        and result.iterations
+        and norm(x - x0 - d) > slack + 10 * case.rtol * norm(d)
+    ):
+        if norm(norms * (x - x0 - d)) > 10 * case.rtol * norm(norms * (x0 + d)):
+            return "wrong x"
+    if result.rank not in (None, rank):
+        return "wrong rank"
+    if result.condition and not 0.1 < result.condition / condition < 10:
+        return "wrong condition"
+    return "ok"
+
+
+def run(seed, method="auto"):
+    case = draw(seed)
+    held, options = STORES[case.store][0](case.A), {"damp": case.damp, "rtol": case.rtol}
+    with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return judge(case, solve(held, case.b, case.x0, method=method, **options))
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m tests.stress", description=__doc__)
+    parser.add_argument("count", type=int)
+    parser.add_argument("--method", default="auto")
+    arguments = parser.parse_args()
+    seeds = collections.defaultdict(list)
+    with ProcessPoolExecutor(initializer=threadpoolctl.threadpool_limits, initargs=(1,)) as pool:
+        task = partial(run, method=arguments.method)
+        for seed, verdict in enumerate(pool.map(task, range(arguments.count), chunksize=100)):
+            seeds[verdict].append(seed)
+    for verdict, found in seeds.items():
+        print(f"{verdict}: {len(found):,}", "" if verdict in ("ok", "unclear") else found[:12])
+    print(f"false successes: {len(seeds.get('false success', ()))}")
+    sys.exit(bool(seeds.keys() - {"ok", "unclear", "gave up"}))
+
+
+if __name__ == "__main__":
+    main()
