@@ -56,15 +56,15 @@ def scale_rows(factors: Array, values: Array) -> Array:
 
 
 def spectral_norm(matrix: Array) -> float:
-    """From below and usually within 30%, by power iteration from the largest column."""
+    """From below and usually within a factor of two, by power iteration from the largest column."""
     if not matrix.size:
         return 0.0
-    vector = matrix[:, column_squares(matrix).argmax()]
-    size = norm(vector)
-    for _ in range(2 if size else 0):
-        vector = adjoint(matrix) @ (vector / size)
-        vector = matrix @ (vector / norm(vector))
-        size = norm(vector)
+    columns = column_squares(matrix)
+    j = columns.argmax()
+    size = math.sqrt(columns[j])
+    if size and len(columns) > 16:  # with fewer, that column is close enough
+        vector = adjoint(matrix) @ (matrix[:, j] / size)
+        size = norm(matrix @ (vector / norm(vector)))
     return size
 
 

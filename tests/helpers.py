@@ -68,6 +68,13 @@ def nearest(A, b, x0):
     return x0 + np.linalg.pinv(A, rcond=1e-12) @ (b - A @ x0)
 
 
+def best_fit(A, b):
+    """A x for a least-squares solution x, from an SVD with unit columns."""
+    U, s, _ = np.linalg.svd(A / np.where(A.any(axis=0), norm(A, axis=0), 1), full_matrices=False)
+    U = U[:, s > 1e-13 * s[0]]
+    return U @ (U.conj().T @ b)
+
+
 def assert_close(x, expected, rtol=1e-10):
     assert np.shape(x) == np.shape(expected)
     assert norm(np.subtract(x, expected)) <= rtol * norm(expected)
@@ -84,6 +91,15 @@ def trajectory(solver, A, b, steps, **options):
 def read_matrix(data, name):
     matrix = io.mmread(data / "matrices" / f"{name}.mtx.gz")
     return sparse.csr_array(matrix) * 1.0 if sparse.issparse(matrix) else matrix.ravel()
+
+
+def read_problem(data, name):
+    """A, b and, if it has one, a least-squares solution."""
+    with np.load(data / "problems" / f"{name}.npz") as file:
+        if "A" in file:
+            return file["A"].astype(float), file["b"], file["x"]
+        A = sparse.csr_array((file["data"], file["indices"], file["indptr"]), tuple(file["shape"]))
+        return A, file["b"], file.get("x")
 
 
 def run_python(code, **kwargs):

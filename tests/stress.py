@@ -157,12 +157,11 @@ def judge(case, result):
     slack = 300 * max(norm(other - d) for other in shaken) + 300 * eps * (norm(d) + norm(x0))
     if norm(x - x0 - explained) > slack + case.rtol * norm(d):
         return "not nearest x0"
-    if (
-        result.method == "factored"
-        and result.iterations
-        and norm(x - x0 - d) > slack + 10 * case.rtol * norm(d)
-    ):
-        if norm(norms * (x - x0 - d)) > 10 * case.rtol * norm(norms * (x0 + d)):
+    if result.method == "factored" and result.iterations:  # which also refines x itself
+        miss, allowed = x - x0 - d, 10 * case.rtol
+        if norm(miss) > slack + allowed * norm(d) and norm(norms * miss) > allowed * norm(
+            norms * x
+        ):
             return "wrong x"
     if result.rank not in (None, rank):
         return "wrong rank"

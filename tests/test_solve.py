@@ -77,17 +77,18 @@ def test_least_squares_solution_nearest_x0(seed, shape, rank, decades, noise, dt
 
 
 def _badly_scaled_columns():
-    A, _, x = system(3000, 30)
-    A = A * np.logspace(0, 3.5, 30)
+    A, _, x = system(3000, 300)
+    A = A * np.logspace(0, 3.5, 300)
     return A, A @ x
 
 
 CASES = {
-    "tall": (lambda: problems.uniform(3000, 30, 0.5, rng=0)[:2], "ko"),
-    "noisy": (lambda: system(3000, 30, noise=0.01)[:2], "lsqr"),
-    "well_conditioned": (lambda: system(30, 900)[:2], "lsqr"),
-    "square": (lambda: problems.trefethen(1000)[:2], "kocg"),
-    "badly_scaled_columns": (_badly_scaled_columns, "ko"),
+    "tall": (lambda: problems.uniform(10_000, 60, 0.5, rng=0)[:2], "ko"),
+    "small": (lambda: system(300, 20)[:2], "factored"),
+    "noisy_with_few_columns": (lambda: system(10_000, 60, noise=0.01)[:2], "factored"),
+    "noisy_with_many_columns": (lambda: system(12_000, 600, noise=0.01)[:2], "lsqr"),
+    "well_conditioned": (lambda: system(300, 9000)[:2], "lsqr"),
+    "badly_scaled_columns": (_badly_scaled_columns, "factored"),
 }
 
 
@@ -118,7 +119,7 @@ def test_no_stage_leaves_a_wild_iterate_on_noisy_data():
 def test_max_steps_holds_across_stages():
     A = np.diag(np.logspace(0, 4, 300))[np.arange(600) % 300]
     result = solve(A, normal(np.random.default_rng(0), 600), max_steps=180_000)
-    assert result.method == "lsqr"
+    assert result.status is Status.LEAST_SQUARES
     assert result.steps <= 180_000
 
 

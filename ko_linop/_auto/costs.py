@@ -18,7 +18,7 @@ DENSE_ENTRY, SPARSE_ENTRY, STORED_ENTRY = 0.2, 1.0, 3.0
 #: For each entry of the vectors in an iteration of LSQR.
 VECTOR_ENTRY = 2.0
 #: An operator's products cost whatever they cost. This, for each entry of the vectors, is a guess.
-PRODUCT_ENTRY = 10.0
+PRODUCT_ENTRY = 30.0
 #: One floating-point operation inside a matrix product, and inside a factorisation.
 PRODUCT_FLOP, FACTOR_FLOP = 1 / 60, 1 / 20
 #: What Python adds to a product or a block, to starting a method, and Dask to each chunk.
@@ -69,7 +69,7 @@ def factor_time(system: System) -> float:
     if rows.costly:
         if 2 * m * n * rows.dtype.itemsize > rows.memory:
             return math.inf
-        passes = order * iteration_time(rows) / 2 + m * n * PRODUCT_ENTRY
+        passes = order * iteration_time(rows) / 2 + 3 * m * n * STORED_ENTRY
     else:
         passes = (8 if is_wide else 2) * pass_time(rows)
         if is_sparse(rows.in_memory()):

@@ -1,4 +1,4 @@
-"""The one loop over dense rows, written out in vector instructions.
+"""The loops over dense rows, written out in vector instructions.
 
 A sweep is limited by memory, and reading is up to twice as fast when a later row is prefetched at
 the pace at which the current one is used. LLVM will not vectorise a loop that prefetches, so this
@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 _LINE = 64
+#: The doubles in a vector.
+TILE = _LINE // 8
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -56,6 +58,39 @@ def fused_pass(
 
     result = types.Tuple([x.dtype, _real_type(x.dtype), x.dtype])
     return result(y, x.dtype, a_o, x, a_q, a_p, later), generate
+
+
+@intrinsic
+def add_tile(context: Any, gram: Any, A: Any, j: Any, k: Any) -> Any:
+    """For a dense A and a real `gram` that is padded to a multiple of `TILE`, the equivalent of::
+
+        gram[j : j + TILE, k : k + TILE] += A[:, j : j + TILE].T @ A[:, k : k + TILE]
+
+    The sums stay in registers. The padding receives rubbish.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        emit, (gram_, A_, j_, k_) = _Emitter(context, builder, gram.dtype), args
+        m, n = cgutils.unpack_tuple(builder, context.make_array(A)(context, builder, A_).shape)
+
+        def row(kind: Any, array: Any, i: Any) -> tuple[Any, Any]:
+            pair = types.Tuple([kind, types.int64])
+            return pair, context.make_tuple(builder, pair, [array, i])
+
+        last, places = builder.sub(n, _I64(1)), [builder.add(j_, _I64(c)) for c in range(TILE)]
+        columns = [builder.select(builder.icmp_signed("<", c, n), c, last) for c in places]
+        sums = [_Sum(emit, False) for _ in columns]
+        with cgutils.for_range(builder, m) as loop:
+            a = row(A, A_, loop.index)
+            right = emit.load(a, k_, builder.sub(n, k_))
+            for column, total in zip(columns, sums, strict=True):
+                total.add(emit.repeat(a, column) * right)
+        for place, total in zip(places, sums, strict=True):
+            target = row(gram, gram_, place)
+            emit.store(emit.load(target, k_, None) + total.lanes(), target, k_, None)
+        return context.get_dummy_value()
+
+    return types.none(gram, A, types.int64, types.int64), generate
 
 
 @intrinsic
@@ -161,6 +196,12 @@ class _Emitter:
             parts = [number.real, number.imag]
         return _Lanes(self.builder, *(self._broadcast(part, self.width) for part in parts))
 
+    def repeat(self, source: Any, j: Any) -> _Lanes:
+        """One real entry, in every lane."""
+        pointer, dtype = self._address(source, j)
+        value = self.context.cast(self.builder, self.builder.load(pointer), dtype, self.dtype)
+        return self.splat((self.dtype, value))
+
     def load(self, source: Any, j: Any, count: Any) -> _Lanes:
         builder = self.builder
         pointer, stored, name, mask = self._access(source, j, count)
@@ -209,6 +250,10 @@ class _Sum:
         for cell, part in zip(self._cells, (lanes.real, lanes.imag), strict=False):
             if part:
                 builder.store(builder.fadd(builder.load(cell), part), cell)
+
+    def lanes(self) -> _Lanes:
+        builder = self._emit.builder
+        return _Lanes(builder, *map(builder.load, self._cells))
 
     def total(self) -> Any:
         builder, parts = self._emit.builder, []

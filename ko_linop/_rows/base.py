@@ -25,10 +25,11 @@ DEFAULT_MEMORY = 2**30
 _HEAD_ROWS = 16
 #: Threads take this many dense entries at a time, and are woken for no fewer than four such parts.
 _PART_ENTRIES = 2**19
-#: The operations that are worth waking a thread for, and the most between two chances for Ctrl-C.
-_LEAST_WORK, _MOST_WORK = 2**21, 2**32
-#: How much longer an operation takes on a sparse entry than inside BLAS.
-_SPARSE_PENALTY = 8
+#: The operations that are worth waking a thread for, which may have to wait for a core on which
+#: BLAS is spinning; and the most between two chances for Ctrl-C.
+_LEAST_WORK, _MOST_WORK = 2**25, 2**32
+#: Reading an entry takes as long as so many operations, and all is so much slower if it is sparse.
+_READ, _SPARSE_PENALTY = 12, 8
 
 #: One value for each row, kept wherever the rows are: an ndarray unless they are on a cluster.
 Tall: TypeAlias = Any
@@ -257,7 +258,7 @@ class Rows:
         The task does about `flops` operations on each entry, and returns `size` bytes.
         """
         m, whole = self.shape[0], self.in_memory()
-        work = m * self.row_entries * flops * (_SPARSE_PENALTY if is_sparse(whole) else 1)
+        work = m * self.row_entries * (flops + _READ) * (_SPARSE_PENALTY if is_sparse(whole) else 1)
         if whole is not None and work < 2 * _LEAST_WORK:
             return task(whole, *tall, *args)
         # A block should outweigh its result.

@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg import squared_norm
 from .._typing import Array, Block, Indices, Matrix
 from .base import BLOCK_BYTES, Products, Rows
-from .blocks import as_block
+from .blocks import as_block, read_only
 
 #: Read by BLAS between two chances for Ctrl-C.
 _SLAB_BYTES = 2**27
@@ -48,7 +48,7 @@ class DenseRows(Rows):
         return self.resident
 
     def in_memory(self) -> Block | None:
-        return self._array
+        return read_only(self._array) if self.resident is None else self.resident
 
     def load(self) -> Matrix | None:
         return self._array if self.whole() is not None else super().load()

@@ -10,6 +10,9 @@ from .._typing import Array, Indices, Matrix
 from .base import Rows
 from .blocks import as_block, read_only
 
+#: A matrix with no more entries than this is checked without a kernel.
+_TINY = 2**10
+
 
 class SparseRows(Rows):
     def __init__(self, matrix: Any) -> None:
@@ -71,8 +74,9 @@ def _is_canonical(matrix: Any) -> bool:
         lines, width = lines // matrix.blocksize[0], width // matrix.blocksize[1]
     indptr, indices = _index_array(matrix.indptr), _index_array(matrix.indices)
     verdict = passes.BAD_POINTERS
+    inspect = _inspect_small if max(len(indices), lines) <= _TINY else passes.inspect_structure
     if indptr.shape == (lines + 1,) and indices.shape == matrix.data.shape[:1]:
-        verdict = passes.inspect_structure(read_only(indptr), read_only(indices), width)
+        verdict = inspect(read_only(indptr), read_only(indices), width)
     if verdict == passes.BAD_POINTERS:
         raise ValueError(
             f"A has an invalid indptr; expected {lines + 1} values that rise from 0 to at most the "
@@ -81,6 +85,20 @@ def _is_canonical(matrix: Any) -> bool:
     if verdict == passes.BAD_INDEX:
         raise _bad_index(indices[: indptr[-1]], width)
     return verdict == passes.CANONICAL
+
+
+def _inspect_small(indptr: Array, indices: Array, width: int) -> int:
+    """`passes.inspect_structure` without compiling."""
+    lengths = indptr[1:] - indptr[:-1]
+    if indptr[0] or indptr[-1] > len(indices) or lengths.min(initial=0) < 0:
+        return passes.BAD_POINTERS
+    used = indices[: indptr[-1]]
+    if len(used) and not 0 <= used.min() <= used.max() < width:
+        return passes.BAD_INDEX
+    rises = np.ones(len(used) + 1, bool)
+    np.greater(used[1:], used[:-1], out=rises[1:-1])
+    rises[indptr] = True
+    return passes.CANONICAL if rises.all() else passes.UNSORTED
 
 
 def _bad_index(indices: Array, size: int) -> ValueError:

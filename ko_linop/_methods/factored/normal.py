@@ -1,20 +1,26 @@
 """Passes over A for the normal equations, in double precision whatever A is stored in."""
 
 import math
+import operator
 from collections.abc import Iterator
+from functools import reduce
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from ..._kernels import gram as kernels
 from ..._kernels.lsqr import normal_pass
-from ..._linalg import adjoint, column_squares, double, scale_rows, squares
+from ..._kernels.simd import TILE
+from ..._linalg import adjoint, column_squares, double, scale_rows, squared_norm, squares
 from ..._rows.base import Rows, Tall
 from ..._rows.blocks import as_matrix, block_dtype, block_height, cut, is_sparse
 from ..._typing import Array, Block, Matrix
 
 #: A slab of this many entries is still in cache when it is used for the second time.
-_SLAB = 2**16
+_SLAB = 2**18
+#: Kernels beat BLAS on rows up to this long, and repay their compiling on so many entries.
+_THIN, _MANY = 128, 2**17
 _PROBES = 6
 
 
@@ -28,7 +34,7 @@ class Sums(tuple[Any, ...]):
 def _slabs(block: Block, n: int, least: int) -> Iterator[tuple[slice, Matrix]]:
     """The block in double precision, in pieces of at least `least` rows."""
     m, dtype = block_height(block), double(block_dtype(block))
-    height = max(least, _SLAB // (1 if is_sparse(block) else n))
+    height = max(least, _SLAB // (16 if is_sparse(block) else n))
     for start in range(0, m, height):
         part = slice(start, start + height)
         yield part, as_matrix(cut(block, part), n).astype(dtype, copy=False)
@@ -48,20 +54,25 @@ def _adjoint_times(matrix: Matrix, values: Array) -> Array:
     return _times(matrix.T, values)
 
 
+def _suits_kernels(block: Array) -> bool:
+    is_plain = block.flags.c_contiguous and block.flags.aligned and block.dtype.isnative
+    return block.size >= _MANY and block.shape[1] <= _THIN and is_plain and block.dtype.char in "fd"
+
+
 def _residual_share(block: Block, b: Array, x: Array) -> Sums:
-    if is_sparse(block) and x.ndim == 1:
+    if x.ndim == 1 and (is_sparse(block) or _suits_kernels(block)):
         r = b.astype(x.dtype) if len(b) else np.zeros(block_height(block), x.dtype)
         gradient = np.zeros_like(x)
         return Sums((normal_pass(block, r, x, 1.0, gradient), -gradient))
-    r2: Any = 0.0
-    gradient, moved = np.zeros_like(x), x.any()
+    slabs = _slabs(block, len(x), 16 if x.ndim == 1 else 256)
     with np.errstate(all="ignore"):
-        for part, a in _slabs(block, len(x), 16 if x.ndim == 1 else 256):
-            r = _times(a, x) if moved else np.zeros(a.shape[:1] + x.shape[1:], x.dtype)
-            r = np.subtract(b[part] if len(b) else 0, r, out=r)
-            r2 += squares(r)
-            gradient += _adjoint_times(a, r)
-    return Sums((r2, gradient))
+        return reduce(operator.add, (_slab_residual(a, b[part], x) for part, a in slabs))
+
+
+def _slab_residual(a: Matrix, b: Array, x: Array) -> Sums:
+    r = _times(a, x)
+    r = np.subtract(b if len(b) else 0, r, out=r)
+    return Sums((squares(r), _adjoint_times(a, r)))
 
 
 def residual(rows: Rows, b: Tall, x: Array) -> tuple[Any, Array]:
@@ -72,6 +83,9 @@ def residual(rows: Rows, b: Tall, x: Array) -> tuple[Any, Array]:
 
 
 def _image_share(block: Block, basis: Array) -> Sums:
+    if basis.shape[1] == 1:
+        r2, gradient = _residual_share(block, basis[:0, 0], basis[:, 0].copy())
+        return Sums((-gradient[:, None], np.full((1, 1), r2, basis.dtype)))
     product, gram = np.zeros_like(basis), np.zeros((basis.shape[1],) * 2, basis.dtype)
     for _, a in _slabs(block, len(basis), max(16, basis.shape[1])):
         image = a @ basis
@@ -82,19 +96,23 @@ def _image_share(block: Block, basis: Array) -> Sums:
 
 def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
     n = len(x)
-    gram = np.zeros((n, n), double(block_dtype(block)))
     if is_sparse(block):
+        gram = np.zeros((n, n), double(block_dtype(block)))
         kernels.add_outer_products(block, np.ones(n) if scale is None else scale, gram)
         gram += adjoint(np.triu(gram, 1))
         return Sums((gram, *_residual_share(block, b, x)))
-    sums = None
+    if _suits_kernels(block) and scale is None and x.dtype.kind != "c" and not x.any():
+        padded, gradient = np.zeros((n + -n % TILE,) * 2), np.zeros(n)
+        kernels.add_thin_gram(block, b, padded, gradient)
+        gram = np.tril(padded[:n, :n])
+        return Sums((gram + np.tril(gram, -1).T, squared_norm(b), gradient))
+
+    def share(part: slice, a: Array) -> Sums:
+        scaled = a if scale is None else a * scale
+        return Sums((adjoint(scaled) @ scaled, *_slab_residual(a, b[part], x)))
+
     with np.errstate(all="ignore"):
-        for part, a in _slabs(block, n, 4 * n):
-            share = _residual_share(a, b[part], x)
-            sums = share if sums is None else sums + share
-            a = a if scale is None else a * scale
-            gram += adjoint(a) @ a
-    return Sums((gram, *(sums or ())))
+        return reduce(operator.add, starmap(share, _slabs(block, n, 4 * n)))
 
 
 def _sizes_share(block: Block, n: int) -> Array:

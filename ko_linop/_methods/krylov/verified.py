@@ -70,7 +70,7 @@ class VerifiedLsqr(Lsqr):
         self._restarted = math.inf, math.inf
         self._checked: tuple[int, Status | None] = (-1, None)
         watch = system.maxiter is None and not (system.damp or self._is_endless)
-        self._noise = NoiseFitting() if watch else None
+        self._noise = NoiseFitting(system.b_norm) if watch else None
         self._at_floor = self._ill_posed = False
 
     @property
