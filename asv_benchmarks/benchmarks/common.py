@@ -65,6 +65,48 @@ def real_matrices() -> dict[str, sparse.csr_array]:
     }
 
 
+DENSE_PROBLEMS = ("diamonds", "flights_dense", "kc_house", "fashion_mnist")
+SPARSE_PROBLEMS = (
+    *("insteval", "flights_fe", "lp_stocfor3", "sherman5", "ex40", "wang4"),
+    *("bal_ladybug49", "pose_garage", "tomo_usa"),
+)
+
+
+def real_problem(name: str) -> tuple[Any, np.ndarray, np.ndarray | None] | None:
+    """A, b and a least-squares solution from KO_LINOP_DATA, or None if that is unset."""
+    if not (folder := os.environ.get("KO_LINOP_DATA")):
+        return None
+    with np.load(Path(folder, "problems", f"{name}.npz")) as file:
+        if "A" in file:
+            return file["A"].astype(float), file["b"], file["x"]
+        A = sparse.csr_array((file["data"], file["indices"], file["indptr"]), tuple(file["shape"]))
+        return A, file["b"], file.get("x")
+
+
+def in_mixed_units(A: np.ndarray) -> np.ndarray:
+    """An intercept, a timestamp and columns whose sizes span eight decades, from any dense A."""
+    A = A * np.logspace(-4, 4, A.shape[1])
+    A[:, 0], A[:, 1] = 1, 1.7e9 + 1e11 * A[:, 1]
+    return A
+
+
+def fixed_effects(m: int, levels: tuple[int, ...]) -> sparse.csr_array:
+    """A full set of dummies for each of several factors, with levels of uneven frequency."""
+    rng = np.random.default_rng(0)
+    columns = (np.array(levels) * rng.random((m, len(levels))) ** 2).astype(np.int32)
+    columns += np.cumsum([0, *levels[:-1]], dtype=np.int32)
+    indptr = np.arange(m + 1, dtype=np.int32) * len(levels)
+    return sparse.csr_array((np.ones(columns.size), columns.ravel(), indptr), (m, sum(levels)))
+
+
+def diffusion(side: int, dimensions: int, reaction: float = 0.0) -> sparse.csr_array:
+    """A Laplacian plus `reaction`, on a grid, with unknowns in units that span three decades."""
+    grid = linalg.LaplacianNd((side,) * dimensions, boundary_conditions="dirichlet", dtype=float)
+    n = side**dimensions
+    units = sparse.diags_array(10 ** np.random.default_rng(0).uniform(0, 3, n))
+    return sparse.csr_array((reaction * sparse.eye_array(n) - grid.tosparse()) @ units)
+
+
 def scipy_lsqr(A: Any, b: np.ndarray) -> np.ndarray:
     """The peer on a consistent system."""
     return linalg.lsqr(A, b, atol=0, btol=RTOL, conlim=0, iter_lim=20_000)[0]

@@ -3,9 +3,12 @@
 import argparse
 
 from ..tables import print_table
-from . import cluster, dense, peers, real, startup, steps, storage, tomography
+from . import cluster, dense, peers, problems, real, startup, steps, storage, tomography
 
 SECTIONS = {
+    "regressions": problems.dense,
+    "sparse": problems.large_sparse,
+    "iteration": problems.lsqr_iteration,
     "dense": dense.against_lsqr,
     "peers": peers.speedups,
     "kaczmarz": peers.kaczmarz_package,

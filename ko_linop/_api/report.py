@@ -52,6 +52,11 @@ def _remarks(findings: Findings, status: Status) -> str:
             f" A is ill-conditioned: its condition number is about {findings.condition:.0e} with "
             "unit columns, so noise in b will dominate x. Consider damp."
         )
+    if findings.unresolved:
+        text += (
+            " A has hundreds of nearly null directions or more, so the problem is ill-posed and x "
+            "need not be the minimiser nearest x0. It needs damp."
+        )
     return text
 
 
@@ -60,6 +65,8 @@ def _advice(method: Method, findings: Findings, status: Status) -> str:
         return ""
     if status is Status.BREAKDOWN:
         return " The solution or the iteration is out of the floating-point range: rescale A or b."
+    if findings.unresolved:
+        return ""
     if findings.ill_posed:
         return (
             " x kept growing while the fit hardly improved, so the problem is ill-posed and the "

@@ -14,7 +14,7 @@ from .._methods.factored.method import Factored
 from .._methods.krylov.kocg import Kocg
 from .._methods.options import Options
 from .._methods.sweeps.method import VARIANTS, Sweeps
-from .._methods.system import Cache, System
+from .._methods.system import System
 from .._result import Result
 from .._rows.base import Rows
 from .._typing import Callback
@@ -41,7 +41,7 @@ def run(
     rows: Rows,
     options: Options,
     arguments: Mapping[str, Any],
-    cache: Cache | None = None,
+    cache: dict[Any, Any] | None = None,
     like_cg: bool = False,
 ) -> Result:
     """Solve for the b, x0, rtol, atol, maxiter and callback among `arguments`."""

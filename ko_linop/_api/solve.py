@@ -10,7 +10,6 @@ from .._auto.policy import goes_to_factor
 from .._methods.factored.method import factorisation_of
 from .._methods.krylov.kocg import cached_sweep
 from .._methods.krylov.symmetric import OutOfRangeError
-from .._methods.system import Cache
 from .._result import Result
 from .._rows import as_rows
 from .._typing import Bounds, Callback, Operator, Order, Relaxation, Seed
@@ -78,7 +77,7 @@ class Prepared:
         self._rows = rows = as_rows(arguments["A"])
         self._options = check_options(arguments, rows)
         self._method = check_method(arguments["method"], self._options)
-        self._cache = Cache()
+        self._cache: dict[Any, Any] = {}
         if rows.costly and self._method in ("auto", "lsqr"):
             return
         if not self._factorise() and rows.whole() is not None:

@@ -5,9 +5,11 @@ measurements, so that the same input always takes the same path.
 """
 
 import math
+import sys
 
-from .._methods.factored.build import FEW_ROWS, dense_bytes, order_of
-from .._methods.factored.method import factorisation_of, kept_factorisation
+from .._methods.factored.analysis import Analysis
+from .._methods.factored.build import FEW_ROWS, fits_dense, order_of, suits_sparse
+from .._methods.factored.method import factorisation_of, factoriser_of
 from .._methods.factored.sides import Factorisation
 from .._methods.system import System
 from .._rows.base import Rows
@@ -21,6 +23,9 @@ VECTOR_ENTRY = 2.0
 PRODUCT_ENTRY = 30.0
 #: One floating-point operation inside a matrix product, and inside a factorisation.
 PRODUCT_FLOP, FACTOR_FLOP = 1 / 60, 1 / 20
+#: For a sparse factor: an operation in the Gram matrix, ordering a column, and an entry of the
+#: factor, with the solves that use it.
+GRAM_ENTRY, ORDERING_COLUMN, SPARSE_FACTOR_ENTRY = 2.0, 500.0, 20.0
 #: What Python adds to a product or a block, to starting a method, and Dask to each chunk.
 CALL, START, CHUNK = 2e4, 1e5, 5e6
 #: With this few columns, or rows, a factor is always worth having to check a result.
@@ -57,13 +62,36 @@ def step_time(rows: Rows) -> float:
 
 
 def factor_time(system: System) -> float:
-    """For a solve by ``method="factored"``. Infinite if the factor does not fit in memory."""
+    """For what is left of a solve by ``method="factored"``. Infinite if the factor does not fit.
+
+    For a sparse factor it is only a guess until the matrix has been analysed.
+    """
+    rows, factoriser = system.rows, factoriser_of(system)
+    analysis = factoriser.analysis
+    if factoriser.result:
+        return START + 3 * iteration_time(rows) if factoriser.result.factor.resolved else math.inf
+    if isinstance(analysis, Analysis):
+        entries = int(analysis.structure.offsets[-1]) * SPARSE_FACTOR_ENTRY * _parts(rows)
+        arithmetic = analysis.flops.sum() * FACTOR_FLOP * _parts(rows) ** 2
+        return 5 * START + 6 * pass_time(rows) + entries + arithmetic
+    if analysis is None and not rows.costly and suits_sparse(rows):
+        return 2 * _analysis_time(system)
+    return _dense_factor_time(rows) if fits_dense(rows) else math.inf
+
+
+def _gram_operations(rows: Rows) -> float:
+    """For sparse rows: from below, since it takes all rows, or columns, to be equally long."""
+    return (rows.shape[0] * rows.row_entries) ** 2 / max(rows.shape) * _parts(rows) ** 2
+
+
+def _analysis_time(system: System) -> float:
     rows = system.rows
+    gram = _gram_operations(rows) * GRAM_ENTRY
+    return 5 * START + 20 * pass_time(rows) + gram + min(rows.shape) * ORDERING_COLUMN
+
+
+def _dense_factor_time(rows: Rows) -> float:
     (m, n), order = rows.shape, order_of(rows)
-    if kept_factorisation(system):
-        return START + 2 * pass_time(rows)
-    if dense_bytes(order, rows.dtype) > rows.memory:
-        return math.inf
     length, is_wide, arithmetic = m + n - order, order < n, _parts(rows) ** 2
     gram = length * order**2 * PRODUCT_FLOP * arithmetic
     if rows.costly:
@@ -73,15 +101,19 @@ def factor_time(system: System) -> float:
     else:
         passes = (8 if is_wide else 2) * pass_time(rows)
         if is_sparse(rows.in_memory()):
-            gram = (m * rows.row_entries) ** 2 / length * SPARSE_ENTRY * arithmetic
+            gram = _gram_operations(rows) * SPARSE_ENTRY
     factor = order**3 * FACTOR_FLOP * arithmetic + 5 * order**2 * VECTOR_ENTRY
     return passes + (START + gram + factor) * (2 if is_wide and m <= FEW_ROWS else 1)
 
 
 def affordable_factorisation(system: System, iterations: int) -> Factorisation | None:
     """A factorisation, if it adds little to so many iterations of LSQR."""
-    time = factor_time(system)
-    is_cheap = time <= iterations * iteration_time(system.rows) / 2
-    if is_cheap or (time < math.inf and min(system.rows.shape) <= FEW_COLUMNS):
-        return factorisation_of(system)[0]
-    return kept_factorisation(system)
+    factoriser = factoriser_of(system)
+    allowed = iterations * iteration_time(system.rows) / 2
+    if min(system.rows.shape) <= FEW_COLUMNS:
+        allowed = sys.float_info.max
+    if factor_time(system) <= allowed:
+        factoriser.analyse(system.rows)
+        if factor_time(system) <= allowed:
+            return factorisation_of(system)[0]
+    return factoriser.result

@@ -1,8 +1,8 @@
-"""The policy of ``method="auto"``.
+"""The policy of ``method="auto"``: the cheapest method that is on course to finish.
 
 1. `ko`, on a tall system, while it is on course to beat a factor.
 2. LSQR, while it is on course to beat a factor.
-3. The factor.
+3. The factor. If none fits in memory, LSQR on scaled columns, or `kocg` on a square system.
 """
 
 import math
@@ -10,7 +10,10 @@ from collections.abc import Iterator
 from functools import partial
 
 from .._methods.base import Method
-from .._methods.factored.method import Factored
+from .._methods.factored.analysis import Analysis
+from .._methods.factored.method import Factored, factorisation_of, factoriser_of
+from .._methods.krylov.kocg import Kocg
+from .._methods.krylov.scaling import column_weights, safe_scale
 from .._methods.krylov.verified import VerifiedLsqr
 from .._methods.options import Options
 from .._methods.sweeps.method import Sweeps
@@ -18,24 +21,30 @@ from .._methods.system import System
 from .._typing import Array
 from . import costs
 from .staged import Staged, Trial
-from .trials import KO_SWEEPS, KoTrial, LsqrTrial, suits_ko
+from .trials import KO_SWEEPS, KocgTrial, KoTrial, LsqrTrial, ScaledTrial, suits_ko
 
 #: A factor that takes no longer than this is not worth trying anything else for, or compiling.
 SMALL = 3 * costs.START
 #: LSQR, with its checks, seldom needs fewer passes than this.
 FEWEST_ITERATIONS = 12
+#: A forecast is believed up to this many times the iterations that it rests on.
+FORECAST_REACH = 12
+#: Without a factor, something else is tried if LSQR is forecast to need more iterations than this.
+MANY_ITERATIONS = 256
+#: Scaling the columns is tried if their norms differ by more than this factor.
+UNEVEN = 16
 #: LSQR gets at least this many iterations where stopping it early regularises x.
 REGULARISING_ITERATIONS = 512
 
 
 def auto(system: System, options: Options) -> Method:
-    if not options.for_sweeps and goes_to_factor(system) and not _tries_ko(system):
+    if not options.for_sweeps and _is_small(system) and not _stops_at_noise(system):
         return Factored(system)
     return Staged(system, _plan(system, options))
 
 
-def checked_lsqr(system: System, start: Array) -> VerifiedLsqr:
-    return VerifiedLsqr(system, start, partial(costs.affordable_factorisation, system))
+def checked_lsqr(system: System, start: Array, scale: Array | None = None) -> VerifiedLsqr:
+    return VerifiedLsqr(system, start, partial(costs.affordable_factorisation, system), scale)
 
 
 def _stops_at_noise(system: System) -> bool:
@@ -46,6 +55,10 @@ def goes_to_factor(system: System) -> bool:
     """Whether LSQR cannot hope to be quicker."""
     limit = max(SMALL, FEWEST_ITERATIONS * costs.iteration_time(system.rows))
     return costs.factor_time(system) <= limit and not _stops_at_noise(system)
+
+
+def _is_small(system: System) -> bool:
+    return factoriser_of(system).result is None and costs.factor_time(system) <= SMALL
 
 
 def _tries_ko(system: System) -> bool:
@@ -65,21 +78,57 @@ def _plan(system: System, options: Options) -> Iterator[Trial]:
             return
         if ko.residual < system.b_norm:
             x = ko.solution()
-    if not goes_to_factor(system):
+    if not (goes_to_factor(system) and _can_factor(system)):
         lsqr = checked_lsqr(system, x)
-        if costs.factor_time(system) == math.inf:
-            yield Trial(lsqr)
-            return
-
-        def budget() -> float:
-            return costs.factor_time(system) / costs.iteration_time(rows)
-
-        least = max(FEWEST_ITERATIONS // 3, int(budget() / 8))
-        if rows.costly:  # the forecast of a probe is too rough to cut this short
-            least = int(budget())
-        if _stops_at_noise(system):
-            least = max(least, REGULARISING_ITERATIONS)
-        yield LsqrTrial(lsqr, budget, least)
+        yield (trial := LsqrTrial(lsqr, partial(_is_worth_waiting, system, lsqr)))
         if lsqr.findings().ill_posed:
             return
+        if not _can_factor(system):
+            if not trial.ended:
+                yield from _without_factor(system, lsqr)
+            return
     yield Trial(Factored(system))
+
+
+def _without_factor(system: System, lsqr: VerifiedLsqr) -> Iterator[Trial]:
+    rows, (m, n), weights = system.rows, system.rows.shape, column_weights(system)
+    # Stopping early regularises only in the caller's units, and a wide A always has a null space.
+    may_scale = m >= n and not _stops_at_noise(system) and factoriser_of(system).result is None
+    if may_scale and weights.max() > UNEVEN * weights.min():
+        yield (trial := ScaledTrial(checked_lsqr(system, system.x0, 1 / weights)))
+        if trial.dependent.any():
+            yield Trial(checked_lsqr(system, system.x0, safe_scale(system, trial.dependent)))
+            return
+    elif m == n and not (system.damp or rows.costly) and rows.whole() is not None:
+        yield KocgTrial(Kocg(system, lsqr.solution(), on_trial=True))
+    yield Trial(lsqr)
+
+
+def _is_worth_waiting(system: System, lsqr: VerifiedLsqr, forecast: float) -> bool:
+    """Whether LSQR should go on, if it is forecast to need so many more iterations.
+
+    It never gets longer than the factor would take, so a wrong forecast loses a factor of two.
+    """
+    rows, done = system.rows, lsqr.iterations
+    if _stops_at_noise(system) and done < REGULARISING_ITERATIONS:
+        return True
+    # Early forecasts are poor, and so is the cost of an operator's products.
+    needed = done if rows.costly else max(done, min(forecast, FORECAST_REACH * done))
+
+    def is_cheaper() -> bool:
+        time = costs.factor_time(system)
+        return needed <= (time / costs.iteration_time(rows) if time < math.inf else MANY_ITERATIONS)
+
+    if is_cheaper():
+        return True
+    factoriser_of(system).analyse(rows)  # which may show that it costs more than was guessed
+    return is_cheaper()
+
+
+def _can_factor(system: System) -> bool:
+    """Make a sparse factor, if that is the kind, since only then is it known to be of use."""
+    factoriser = factoriser_of(system)
+    factoriser.analyse(system.rows)
+    if isinstance(factoriser.analysis, Analysis):
+        factorisation_of(system)
+    return costs.factor_time(system) < math.inf

@@ -88,7 +88,7 @@ class Staged(Method):
     def check(self) -> Status | None:
         status = self._trial.method.check()
         self.residual = self._trial.method.residual
-        return status
+        return None if status in SUCCESSES and not self._trial.accepts() else status
 
     def findings(self) -> Findings:
         return self._trial.method.findings()

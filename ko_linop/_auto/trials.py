@@ -3,6 +3,10 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
+from .._methods.krylov.kocg import Kocg
+from .._methods.krylov.scaling import dependent_columns
 from .._methods.krylov.verified import VerifiedLsqr
 from .._methods.sweeps.method import Sweeps
 from .._methods.sweeps.stopping import Meter
@@ -11,6 +15,7 @@ from .staged import Trial, remaining
 
 #: Projections can win with this many rows for each column, if they finish in this many sweeps.
 TALL, KO_SWEEPS = 4, 12
+_FIRST_REVIEW = 2
 #: With fewer entries than this, LSQR is done before another method has started.
 _FEW_ENTRIES = 10_000
 
@@ -62,25 +67,63 @@ class KoTrial(Trial):
 
 
 class LsqrTrial(Trial):
-    """Lasts while LSQR is on course to finish in fewer iterations than `budget` returns.
+    """Lasts while `is_worth_waiting` for the iterations that LSQR is forecast to need.
 
-    It never lasts longer than that, so a wrong forecast loses at most a factor of two. Progress
-    towards either test counts, since the system may or may not be consistent.
+    Progress towards either test counts, since the system may or may not be consistent.
     """
 
-    def __init__(self, lsqr: VerifiedLsqr, budget: Callable[[], float], least: int) -> None:
-        super().__init__(lsqr, iterations=max(2, least // 2))
-        self._lsqr, self._budget, self._least = lsqr, budget, least
-        self._before: tuple[float, float] | None = None
-        self._period = 0
+    def __init__(self, lsqr: VerifiedLsqr, is_worth_waiting: Callable[[float], bool]) -> None:
+        super().__init__(lsqr, iterations=_FIRST_REVIEW)
+        self._lsqr, self._is_worth_waiting = lsqr, is_worth_waiting
+        self._history: list[tuple[float, float]] = []
 
     def passes(self) -> bool:
-        lsqr, before, budget = self._lsqr, self._before, self._budget()
-        self._before = after = lsqr.residual, lsqr.relative_error()
-        needed = 0.0
-        if before is not None:
-            goals = lsqr.system.tolerance, lsqr.system.rtol
-            needed = min(map(remaining, before, after, goals)) * self._period
-        self._period = lsqr.iterations
-        self.iterations += self._period
-        return lsqr.iterations < self._least or max(needed, lsqr.iterations) <= budget
+        lsqr = self._lsqr
+        self._history.append((lsqr.residual, lsqr.relative_error()))
+        goals = lsqr.system.tolerance, lsqr.system.rtol
+        growth = min(map(_forecast, zip(*self._history, strict=True), goals))
+        self.iterations *= 2
+        return self._is_worth_waiting((growth - 1) * lsqr.iterations)
+
+
+def _forecast(errors: tuple[float, ...], goal: float) -> float:
+    """By what factor the iterations must grow to reach `goal`, from the error at each doubling.
+
+    The fall in its logarithm doubles with the iterations if convergence is linear. Until LSQR has
+    reached the least singular value, it grows far more slowly.
+    """
+    if len(errors) < 2:
+        return 1.0
+    periods = remaining(errors[-2], errors[-1], goal)
+    if periods in (0, math.inf):
+        return 1 + periods
+    rate = 2.0
+    if len(errors) > 2 and errors[-3] > errors[-2]:
+        rate = math.log(errors[-2] / errors[-1]) / math.log(errors[-3] / errors[-2])
+        rate = min(1.2 * max(rate, 1), 2)
+    return float((1 + periods * (rate - 1) / rate) ** (1 / math.log2(rate)))
+
+
+class ScaledTrial(Trial):
+    """LSQR on unit columns, whose result is kept only if they prove to be independent."""
+
+    def __init__(self, lsqr: VerifiedLsqr) -> None:
+        super().__init__(lsqr)
+        self.dependent = np.zeros(0, bool)
+
+    def accepts(self) -> bool:
+        self.dependent = dependent_columns(self.method.system, 64 + 4 * self.method.iterations)
+        return not self.dependent.any()
+
+
+class KocgTrial(Trial):
+    """Lasts while each doubling of the iterations halves the residual."""
+
+    def __init__(self, kocg: Kocg) -> None:
+        super().__init__(kocg, iterations=8)
+        self._kocg, self._before = kocg, math.inf
+
+    def passes(self) -> bool:
+        before, self._before = self._before, self._kocg.best
+        self.iterations *= 2
+        return self._before < before / 2

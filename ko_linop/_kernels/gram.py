@@ -49,3 +49,34 @@ def add_thin_gram(A: Block, b: Array, gram: Array, gradient: Array) -> None:
                 add_tile(gram, slab, j, k)
         for i in range(start, min(start + height, len(b))):
             axpy(b[i], row(A, i), gradient)
+
+
+@kernel
+def sparse_gram(
+    A: Block, columns: Block, sums: Array, seen: Array, data: Array, indices: Array, ends: Array
+) -> None:
+    """Write rows of A^H A in CSR form, unsorted, for some `columns` of A held as rows.
+
+    `sums` is n zeros and `seen` n times -1.
+    """
+    to, last = np.uint64(0), np.uint64(len(columns[1]) - 1)
+    for j in range(len(ends)):
+        first = to
+        for k in range(np.uint64(columns[2][j]), np.uint64(columns[3][j])):
+            # The rows come in no order, so ask early for where they are, and then for them.
+            prefetch(A[2], columns[1][min(k + np.uint64(24), last)])
+            start = A[2][columns[1][min(k + np.uint64(12), last)]]
+            prefetch(A[0], start)
+            prefetch(A[0], start + 7)
+            prefetch(A[1], start)
+            i, left = columns[1][k], sums.dtype.type(columns[0][k]).conjugate()
+            for at in range(np.uint64(A[2][i]), np.uint64(A[3][i])):
+                other = A[1][at]
+                sums[other] += left * A[0][at]
+                if seen[other] != j:
+                    indices[to], seen[other] = other, j
+                    to += np.uint64(1)
+        for k in range(first, to):
+            data[k] = sums[indices[k]]
+            sums[indices[k]] = 0
+        ends[j] = to

@@ -27,7 +27,9 @@ STATE = np.dtype(
     ]
 )
 #: The rows of the array of vectors. D is what has been added to x, and PRODUCT is A^H u.
-V, W, D, PRODUCT, TAIL = range(5)
+#: With two more rows the iteration is on A times the diagonal SCALE, and SCALED is that times V.
+#: Either way, the last row is what the next pass multiplies A by.
+W, D, PRODUCT, TAIL, V, SCALE, SCALED = range(7)
 
 
 @kernel
@@ -48,11 +50,14 @@ def normal_pass(A: Block, u: Array, v: Array, shrink: float, product: Array) -> 
 def extend(vectors: Array, states: Array, u2: float, shrink: float, first: bool) -> None:
     """Finish a step of the bidiagonalisation after `normal_pass`: the next beta, alpha and v."""
     v, product, tail, state = vectors[V], vectors[PRODUCT], vectors[TAIL], states[0]
+    is_scaled, applied = len(vectors) > SCALE, vectors[-1]
     if state.damp:
         for j in range(len(v)):
-            tail[j] = state.damp * v[j] - shrink * tail[j]
+            tail[j] = state.damp * applied[j] - shrink * tail[j]
             product[j] += state.damp * tail[j]
             u2 += square(tail[j])
+    for j in range(len(v) if is_scaled else 0):
+        product[j] *= vectors[SCALE, j].real
     beta, v2 = math.sqrt(u2), 0.0
     scale, keep = 1 / beta if beta else 0.0, 0.0 if first else beta
     for j in range(len(v)):
@@ -63,6 +68,8 @@ def extend(vectors: Array, states: Array, u2: float, shrink: float, first: bool)
     for j in range(len(v)):
         v[j] *= scale
         product[j] = 0
+    for j in range(len(v) if is_scaled else 0):
+        applied[j] = v[j] * vectors[SCALE, j].real
     state.alpha, state.beta = alpha, beta
     state.spectral = max(state.spectral, alpha)
 
@@ -117,6 +124,6 @@ def iterate(A: Block, u: Array, vectors: Array, var: Array, states: Array, stop:
     """Iterate until a test holds or there have been `stop` iterations."""
     state, istop = states[0], 0
     while not istop and state.iterations < stop:
-        u2 = normal_pass(A, u, vectors[V], state.alpha / state.beta, vectors[PRODUCT])
+        u2 = normal_pass(A, u, vectors[-1], state.alpha / state.beta, vectors[PRODUCT])
         istop = update(vectors, var, states, u2)
     return istop

@@ -35,6 +35,8 @@ class Findings(NamedTuple):
     noisy: bool = False
     #: The solve was ended because it was fitting noise.
     ill_posed: bool = False
+    #: The factor met more nearly null directions than it could resolve.
+    unresolved: bool = False
 
 
 class Method(abc.ABC):

@@ -10,20 +10,12 @@ import numpy as np
 from .._rows.base import Rows, Tall
 from .._rows.blocks import read_only
 from .._rows.scaled import shift, shift_number
-from .._threads import Lock
 from .._typing import Array
 
 
 def safe_exponent(dtype: np.dtype[Any]) -> int:
     """Data between ``2**-e`` and ``2**e`` needs no scaling: no product of the methods overflows."""
     return 30 if dtype.char in "fF" else 150
-
-
-class Cache(dict[Any, Any]):
-    """Whatever depends on A alone. `prepare` shares one between solves."""
-
-    def __init__(self) -> None:
-        self.lock = Lock()
 
 
 @dataclass
@@ -44,7 +36,8 @@ class System:
     b_exponent: int
     unscaled_rows: Rows
     unscaled_b: Array
-    cache: Cache = field(default_factory=Cache)
+    #: For whatever depends on A alone. `prepare` shares it between solves.
+    cache: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def eps(self) -> float:

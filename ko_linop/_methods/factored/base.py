@@ -7,8 +7,6 @@ from ..._typing import Array
 
 
 class NullSpace(Protocol):
-    dimension: int
-
     def remove(self, values: Array) -> Array:
         """The part of a vector that is orthogonal to the null space."""
 
@@ -25,8 +23,10 @@ class GramFactor(abc.ABC):
     condition: float
     #: The null space of B, without its empty columns.
     null: NullSpace | None = None
-    #: Whether it resolves every direction, so that `solve` is right to a few digits.
+    #: Whether `solve` is right to a few digits in every direction, without iterating.
     exact = True
+    #: Whether it could tell the null directions from those that are only weak.
+    resolved = True
 
     @abc.abstractmethod
     def solve(self, s: Array) -> tuple[Array, Any]:

@@ -1,6 +1,8 @@
 """Which factor a matrix gets."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,20 @@ from ..._rows.base import Rows
 from ..._rows.blocks import as_matrix, is_sparse
 from ..._rows.dense import DenseRows
 from ..._rows.sparse import SparseRows
+from ..._threads import Lock
 from ..._typing import Array
+from .analysis import Analysis, TooLargeError
 from .base import GramFactor
 from .dense import COPIES, DenseFactor
 from .normal import column_norms, dense_gram
-from .nullspace import rank_tolerance
+from .nullspace import FINEST, rank_tolerance
 from .sides import Assessment, ByColumns, ByOrthogonalRows, ByRows, Factorisation, Problem
+from .sparse import SparseFactor
 
 #: A sparse matrix with no more entries than this, zeros included, is quicker as a dense one.
 _TINY = 2**14
-_FINEST = rank_tolerance(np.dtype(float))
+#: Up to this order, the Gram matrix of a sparse matrix is factored as a dense one.
+_LOW_ORDER = 200
 #: Up to this condition number, a factor of the Gram matrix needs no second opinion.
 _BENIGN = 1e4
 #: A wide matrix with up to this many rows gets a second factor just to tell its condition number.
@@ -32,37 +38,113 @@ def dense_bytes(order: int, dtype: np.dtype[Any]) -> int:
     return COPIES * order**2 * double(dtype).itemsize
 
 
+def fits_dense(rows: Rows) -> bool:
+    return dense_bytes(order_of(rows), rows.dtype) <= rows.memory
+
+
 def order_of(rows: Rows) -> int:
     """The order of the Gram matrix. Rows on a cluster stay there if that of the columns fits."""
     n = rows.shape[1]
     return n if rows.partition and dense_bytes(n, rows.dtype) <= rows.memory else min(rows.shape)
 
 
-def factorise(problem: Problem) -> tuple[Factorisation, Assessment | None]:
-    """The factorisation, and the assessment of x0 if that came with it."""
-    rows, order = problem.rows, order_of(problem.rows)
-    if (size := dense_bytes(order, rows.dtype)) > rows.memory:
-        raise ValueError(
-            f"A factor of order {order:,} needs {size:,} bytes, against a budget of "
-            f"{rows.memory:,}. Use method='auto', or as_row_operator(A, memory=...)"
-        )
-    tolerance, own = rank_tolerance(problem.x0.dtype), None
-    block = rows.in_memory() if math.prod(rows.shape) > _TINY else rows.whole()
-    if is_sparse(block) and math.prod(rows.shape) <= _TINY:
-        rows = own = DenseRows(as_matrix(block, rows.shape[1]).toarray())
-    if order < rows.shape[1]:
-        return _by_rows(rows, problem.damp, tolerance), None
-    x0 = problem.x0.astype(double(problem.x0.dtype), copy=False)
-    gram, prescale, first = dense_gram(rows, problem.tall_b, x0)
-    side = ByColumns(_dense(rows, gram, prescale, problem.damp, tolerance), own, problem.damp)
-    return side, side.conclude(problem, x0, *first)
+def suits_sparse(rows: Rows) -> bool:
+    """Whether to try a sparse factor, for which all the rows must be loaded."""
+    if fits_dense(rows) and (rows.partition or order_of(rows) <= _LOW_ORDER):
+        return False
+    return is_sparse(rows.head[0])
 
 
-def _dense(rows: Rows, gram: Array, prescale: Array, damp: float, tolerance: float) -> GramFactor:
-    factor = DenseFactor(rows, gram, prescale, damp, tolerance)
+class Factoriser:
+    """Makes the factorisation of one matrix, at most once, and keeps it.
+
+    The rows are an argument, since those on a cluster last for only one solve.
+    """
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self.result: Factorisation | None = None
+        #: For a sparse factor: not yet made, or made, or the reason that there is none.
+        self.analysis: Analysis | TooLargeError | None = None
+        #: A if it is tall and A^H if wide, in memory, once it has been analysed.
+        self._tall: Rows | None = None
+
+    def analyse(self, rows: Rows) -> None:
+        with self._lock:
+            if self.analysis is None and self.result is None and suits_sparse(rows):
+                try:
+                    self.analysis = self._analyse(rows)
+                except TooLargeError as error:
+                    self.analysis = error.with_traceback(None)
+
+    def _analyse(self, rows: Rows) -> Analysis:
+        matrix = rows.load()
+        if matrix is None:
+            raise TooLargeError(min(rows.shape), rows.memory + 1, rows.memory)
+        tall: Rows = rows if isinstance(rows, SparseRows) else SparseRows(sparse.csr_array(matrix))
+        self._tall = tall = adjoint_rows(tall) if rows.shape[0] < rows.shape[1] else tall
+        analysis = Analysis(tall.load(), rows.memory)
+        if not np.isfinite(analysis.squares).all():
+            rows.peak()  # raises if A is not finite
+        return analysis
+
+    def factorise(self, problem: Problem) -> tuple[Factorisation, Assessment | None]:
+        """The factorisation, and the assessment of x0 if that came with it."""
+        with self._lock:
+            first = None
+            if self.result is None:
+                self.analyse(problem.rows)
+                self.result = self._sparse(problem)
+                if self.result is None:
+                    self.result, first = self._dense(problem)
+                self.analysis = None
+            return self.result, first
+
+    def _sparse(self, problem: Problem) -> Factorisation | None:
+        """None if a dense factor would do better, or if there is no sparse one."""
+        rows, damp, analysis, B = problem.rows, problem.damp, self.analysis, self._tall
+        if not isinstance(analysis, Analysis) or B is None:
+            return None
+        if not analysis.is_in_range and fits_dense(rows):
+            return None
+        is_wide = B.shape != rows.shape
+        tolerance = FINEST if is_wide else rank_tolerance(problem.x0.dtype)
+        factor = _factor(partial(SparseFactor, B, analysis), damp, tolerance)
+        # A A^H depends on the units of the columns. `_by_rows` can make up for that.
+        is_doubtful = is_wide and factor.condition > 100 * _BENIGN and _fits_orthogonal_rows(B)
+        if (is_doubtful or not factor.exact) and fits_dense(rows):
+            return None
+        if not is_wide:
+            return ByColumns(factor, B, damp)
+        result = ByRows(factor, B, _row_norms(B))
+        result.rank = None if damp else factor.rank
+        return result
+
+    def _dense(self, problem: Problem) -> tuple[Factorisation, Assessment | None]:
+        rows, damp, order = problem.rows, problem.damp, order_of(problem.rows)
+        if not fits_dense(rows):
+            needs = self.analysis.args[1] if isinstance(self.analysis, TooLargeError) else math.inf
+            raise TooLargeError(order, min(needs, dense_bytes(order, rows.dtype)), rows.memory)
+        tolerance, own = rank_tolerance(problem.x0.dtype), None
+        if math.prod(rows.shape) <= _TINY and is_sparse(block := rows.whole()):
+            rows = own = DenseRows(as_matrix(block, rows.shape[1]).toarray())
+        if order < rows.shape[1]:
+            return _by_rows(rows, damp, tolerance), None
+        x0 = problem.x0.astype(double(problem.x0.dtype), copy=False)
+        gram, prescale, first = dense_gram(rows, problem.tall_b, x0)
+        factor = _factor(partial(DenseFactor, rows, gram, prescale), damp, tolerance)
+        side = ByColumns(factor, own, damp)
+        return side, side.conclude(problem, x0, *first)
+
+
+def _factor(
+    make: Callable[[float, float], GramFactor], damp: float, tolerance: float
+) -> GramFactor:
+    factor = make(damp, tolerance)
     if damp and (factor.condition > _BENIGN or factor.null):
         # Faint damping would magnify rounding in the null space, where the solution has no part.
-        factor.null = DenseFactor(rows, gram, prescale, 0.0, _FINEST).null
+        may_be_null = factor.largest / factor.condition <= 4 * damp * factor.scale.max()
+        factor.null = make(0.0, FINEST).null if may_be_null else factor.null
     return factor
 
 
@@ -78,26 +160,27 @@ def _row_norms(rows: Rows) -> Array:
     return np.sqrt(column_squares(matrix.T))
 
 
+def _fits_orthogonal_rows(B: Rows) -> bool:
+    n, m = B.shape
+    return B.in_memory() is not None and 4 * (m + n) * m * double(B.dtype).itemsize <= B.memory
+
+
 def _by_rows(rows: Rows, damp: float, tolerance: float) -> Factorisation:
     """A A^H depends on the units of the columns, so it may need help from A with unit columns."""
-    (m, n), B = rows.shape, adjoint_rows(rows)
+    m, B = rows.shape[0], adjoint_rows(rows)
     weights = column_norms(rows) if B.in_memory() is None else _row_norms(B)
-    plain = _dense(B, *_gram(B), damp, _FINEST)
-    result = ByRows(plain, B, weights)
-    benign = plain.condition <= _BENIGN
+    plain = _factor(partial(DenseFactor, B, *_gram(B)), damp, FINEST)
+    result, benign = ByRows(plain, B, weights), plain.condition <= _BENIGN
     if benign and plain.rank == np.count_nonzero(plain.scale) and (damp or m > FEW_ROWS):
         result.rank = None if damp else plain.rank
         return result
-    block = B.in_memory()
-    if block is None or 4 * (m + n) * m * double(B.dtype).itemsize > rows.memory:
+    if not _fits_orthogonal_rows(B):
         return result
-    matrix, inverse = as_matrix(block, m), 1 / np.where(weights > 0, weights, np.inf)
-    is_csr = sparse.issparse(matrix)
-    scaled = (
-        SparseRows(matrix * inverse[:, None]) if is_csr else DenseRows(matrix * inverse[:, None])
-    )
+    matrix = as_matrix(B.in_memory(), m)
+    inverse = 1 / np.where(weights > 0, weights, np.inf)
+    scaled = (SparseRows if sparse.issparse(matrix) else DenseRows)(matrix * inverse[:, None])
     gram, prescale = _gram(scaled)
-    unit = DenseFactor(scaled, gram, prescale, 0.0, _FINEST if damp else tolerance)
+    unit = DenseFactor(scaled, gram, prescale, 0.0, FINEST if damp else tolerance)
     T = unit.without_null(scale_rows(unit.scale, unit.T))
     if unit.rank and not (benign and unit.rank == plain.rank):
         result = ByOrthogonalRows(unit, B, weights, matrix, T, damp)

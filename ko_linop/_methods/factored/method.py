@@ -10,7 +10,7 @@ from ..._result import Status
 from ..._typing import Array
 from ..base import Findings, Method
 from ..system import System
-from .build import factorise
+from .build import Factoriser
 from .sides import Assessment, Factorisation, Problem
 
 _EPS = float(np.finfo(float).eps)
@@ -20,21 +20,14 @@ def problem_of(system: System) -> Problem:
     return Problem(system.rows, system.b, system.tall_b, system.x0, system.damp)
 
 
-def _key(system: System) -> tuple[object, ...]:
-    return "factor", system.a_exponent, system.eps
-
-
-def kept_factorisation(system: System) -> Factorisation | None:
-    return system.cache.get(_key(system))
+def factoriser_of(system: System) -> Factoriser:
+    """Which lasts as long as the system's cache."""
+    key = "factor", system.a_exponent, system.eps
+    return system.cache.get(key) or system.cache.setdefault(key, Factoriser())
 
 
 def factorisation_of(system: System) -> tuple[Factorisation, Assessment | None]:
-    """Made once and kept. See `factorise`."""
-    with system.cache.lock:
-        if kept := kept_factorisation(system):
-            return kept, None
-        system.cache[_key(system)], first = factorise(problem_of(system))
-        return system.cache[_key(system)], first
+    return factoriser_of(system).factorise(problem_of(system))
 
 
 class Iterate(NamedTuple):
@@ -81,7 +74,8 @@ class Refinement:
             return Status.BREAKDOWN
         if best.objective <= system.tolerance:
             return Status.CONVERGED
-        return Status.LEAST_SQUARES if best.error <= system.rtol * best.objective else None
+        fits = best.error <= system.rtol * best.objective and self._side.factor.resolved
+        return Status.LEAST_SQUARES if fits else None
 
     def at_start(self) -> Status | None:
         status = self.verdict()
@@ -109,6 +103,7 @@ class Refinement:
         # A floor that leaves nothing of the fit is no success.
         reachable = min(best.floor, 0.01 * max(system.b_norm, best.objective))
         self._at_floor = best.error <= reachable and system.rtol >= system.eps
+        self._at_floor &= self._side.factor.resolved
         if self._at_floor:
             return Status.LEAST_SQUARES
         return Status.STALLED if self._strikes > 2 else None
@@ -121,7 +116,8 @@ class Refinement:
             spare = self._system.rows.shape[0] - (side.rank or 0)
             noise = best.residual / math.sqrt(spare) if spare else 0.0
             noisy = condition > 1e6 or noise * condition / factor.largest > best.size / 3
-        return Findings(side.rank, side.condition, factor.exact, self._at_floor, noisy)
+        found = Findings(side.rank, side.condition, factor.exact, self._at_floor, noisy)
+        return found if factor.resolved else found._replace(unresolved=True)
 
 
 class Factored(Method):

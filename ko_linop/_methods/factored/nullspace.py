@@ -1,11 +1,15 @@
 """The null space of a matrix, found with unit columns and removed in the caller's units."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._linalg import adjoint, graded_qr, scale_rows
+from ..._linalg import adjoint, column_squares, graded_qr, scale_rows, squared_norm
 from ..._typing import Array
+
+_SINGLE = 2.0**-21
+FINEST = 2.0**-44
 
 
 def rank_tolerance(dtype: np.dtype[Any]) -> float:
@@ -14,26 +18,67 @@ def rank_tolerance(dtype: np.dtype[Any]) -> float:
     In double precision that keeps a condition number of 1e12 well clear of the rounding in a
     product with A. In single precision it is where rounding x would undo the gain in the fit.
     """
-    return 2.0**-21 if dtype.char in "fF" else 2.0**-44
+    return _SINGLE if dtype.char in "fF" else FINEST
+
+
+def null_level(tolerance: float, largest: float) -> float:
+    """The rounding in a product grows with the norm of A. That of its entries does not."""
+    return max(tolerance, FINEST * largest)
 
 
 class NullBasis:
-    """The span of the columns of `basis`, which are null vectors of ``A * scale``."""
+    """The span of the columns of `basis`, which are null vectors of ``A * scale``.
 
-    def __init__(self, basis: Array, scale: Array) -> None:
-        self.dimension = basis.shape[1]
-        # Rounding noise on a column that takes no part would outweigh the rest, if that column is
-        # small enough in the caller's units.
-        sizes = abs(basis)
-        basis = np.where(sizes > 2.0**-46 * sizes.max(axis=0), basis, 0)
+    Rounding has moved each entry by about eps times its `sensitivity`. On a column of A that takes
+    no part, that noise would outweigh the rest if the column is small in the caller's units.
+    """
+
+    def __init__(self, basis: Array, scale: Array, sensitivity: Array | float) -> None:
+        sizes, noise = abs(basis), np.minimum(2.0**-49 * (1 + sensitivity), 2.0**-40)
+        basis = np.where(sizes > noise * np.sqrt(column_squares(basis)), basis, 0)
         self._support = np.flatnonzero(basis.any(axis=1))
         self._Q = graded_qr(scale_rows(scale, basis)[self._support])[0]
 
     def remove(self, values: Array) -> Array:
-        """The part of a vector, or of each column, that is orthogonal to the null space."""
         values, Q = values.astype(np.result_type(values, self._Q)), self._Q
         part = values[self._support]
         for _ in range(2):  # the first pass may cancel nearly all of it
             part -= Q @ (adjoint(Q) @ part)
         values[self._support] = part
+        return values
+
+
+class ImplicitNullSpace:
+    """A null space too large for a basis, known by `project`, its projector for unit columns.
+
+    The null vector nearest to a given one in the caller's units is found by conjugate gradients.
+    """
+
+    def __init__(self, project: Callable[[Array], Array], scale: Array) -> None:
+        self._project, self._scale = project, scale
+        # This diagonal is the exact preconditioner if no two null vectors share a column.
+        draws = np.random.default_rng(0).standard_normal((len(scale), 8))
+        share = column_squares(project(draws).T)
+        self._support = share > 1e-20
+        weighted = column_squares(project(scale_rows(scale * self._support, draws)).T)
+        self._inverse = np.divide(share, weighted, out=np.zeros(len(scale)), where=self._support)
+
+    def remove(self, values: Array) -> Array:
+        if values.ndim == 2:
+            return np.column_stack([self.remove(column) for column in values.T])
+        project, scale = self._project, self._scale * self._support
+        direction = previous = np.zeros_like(values)
+        product, goal = 1.0, 1e-22 * squared_norm(values)
+        for _ in range(200):
+            gradient = project(scale * values)
+            preconditioned = self._inverse * gradient
+            # This is about the squared norm of what is left to remove.
+            left = np.vdot(gradient, preconditioned).real
+            if left <= goal:
+                break
+            # Polak and Ribiere's formula, since rounding makes `project` a little nonlinear.
+            keep = (left - np.vdot(previous, preconditioned).real) / product
+            direction = scale * project(preconditioned) + keep * direction
+            step = np.vdot(direction, values) / squared_norm(direction)
+            values, previous, product = values - step * direction, gradient, left
         return values

@@ -63,7 +63,7 @@ class ByColumns(Factorisation):
     def __init__(self, factor: GramFactor, rows: Rows | None, damp: float) -> None:
         super().__init__(factor, rows)
         self.weights = 1 / np.where(factor.scale > 0, factor.scale, np.inf)
-        if not damp:
+        if not damp and factor.rank is not None:
             self.rank, self.condition = factor.rank, factor.condition
 
     def assess(self, problem: Problem, x: Array, v: Array | float | None) -> Assessment:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._kernels import lsqr as kernels
-from ..._kernels.lsqr import PRODUCT, TAIL, D, V, W
+from ..._kernels.lsqr import PRODUCT, SCALE, TAIL, D, V, W
 from ..._linalg import squared_norm
 from ..._result import Status
 from ..._rows.base import Tall
@@ -22,11 +22,17 @@ def _normal_pass(block: Block, u: Array, v: Array, shrink: float) -> Array:
 
 
 class Lsqr(Method):
-    """Stops on the recurrences' own estimates, by the tests that the caller puts in `state`."""
+    """Stops on the recurrences' own estimates, by the tests that the caller puts in `state`.
+
+    With `scale` it iterates on A with its columns times that, which changes which minimiser it
+    finds if there are several.
+    """
 
     name = "lsqr"
 
-    def __init__(self, system: System, start: Array, calc_var: bool = False) -> None:
+    def __init__(
+        self, system: System, start: Array, calc_var: bool = False, scale: Array | None = None
+    ) -> None:
         super().__init__(system)
         rows, n = system.rows, len(start)
         self._states = np.zeros(1, kernels.STATE)
@@ -35,7 +41,10 @@ class Lsqr(Method):
         self.state["floor"] = system.eps / 2
         self.var = np.zeros(n if calc_var else 0)
         self.istop = 0
-        self._start, self._vectors = start, np.zeros((5, n), start.dtype)
+        self._start, self._vectors = start, np.zeros((5 if scale is None else 7, n), start.dtype)
+        self._scale = None if scale is None else scale.astype(np.finfo(start.dtype).dtype)
+        if scale is not None:
+            self._vectors[SCALE] = scale
         self._products = rows.products_for_lsqr(start.dtype)
         whole = None if self._products else rows.whole()
         # A matrix that is large enough for threads is large enough to hide Python's overhead.
@@ -52,7 +61,7 @@ class Lsqr(Method):
         vectors[D] = vectors[TAIL] = 0
         self._u = system.rows.clone(system.tall_b)
         u2 = self._pass(self._start, 1.0, self._u)  # so u is minus the residual
-        vectors[V] = self._start - system.x0
+        vectors[-1] = self._start - system.x0
         kernels.extend(vectors, self._states, u2, 0.0, True)
         vectors[W] = vectors[V]
         alpha, beta = float(state["alpha"]), float(state["beta"])
@@ -85,7 +94,7 @@ class Lsqr(Method):
             stop = min(iterations, self.iterations + iterations_per_call(self.system.rows))
             self.istop = kernels.iterate(self._block, self._u, *arrays, stop)
         else:
-            u2 = self._pass(self._vectors[V], float(state["alpha"] / state["beta"]), self._u)
+            u2 = self._pass(self._vectors[-1], float(state["alpha"] / state["beta"]), self._u)
             self.istop = kernels.update(*arrays, u2)
         self.iterations, self.residual = int(state["iterations"]), float(state["rnorm"])
         return (self._breakdown() or self._stopped()) if self.istop else None
@@ -100,4 +109,5 @@ class Lsqr(Method):
         return None
 
     def solution(self) -> Array:
-        return self._start + self._vectors[D]
+        change = self._vectors[D]
+        return self._start + (change if self._scale is None else self._scale * change)

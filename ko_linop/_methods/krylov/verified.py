@@ -5,19 +5,17 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._kernels.lsqr import PRODUCT, D, V
 from ..._linalg import double, norm, squared_norm
 from ..._result import Status
 from ..._typing import Array
 from ..base import Findings
 from ..factored.method import Iterate, problem_of
-from ..factored.normal import column_norms
 from ..factored.sides import Factorisation
 from ..system import System
 from .illposed import NoiseFitting
 from .lsqr import Lsqr
+from .scaling import column_weights
 
 #: Without a factor, noise fitting is endured for this many iterations, which finish a system whose
 #: condition number is about 1,000. With one, it is ended if the condition number is above this.
@@ -51,9 +49,13 @@ class VerifiedLsqr(Lsqr):
     """
 
     def __init__(
-        self, system: System, start: Array, affordable: Callable[[int], Factorisation | None]
+        self,
+        system: System,
+        start: Array,
+        affordable: Callable[[int], Factorisation | None],
+        scale: Array | None = None,
     ) -> None:
-        super().__init__(system, start)
+        super().__init__(system, start, scale=scale)
         state, rtol, eps = self.state, system.rtol, system.eps
         self._affordable = affordable
         self._side: Factorisation | None = None
@@ -105,16 +107,13 @@ class VerifiedLsqr(Lsqr):
 
     @cached_property
     def _weights(self) -> Array:
-        """The norms of the columns of [A; damp I], and 1 for an empty one."""
-        weights = np.hypot(column_norms(self.system.rows), self.system.damp)
-        return np.where(weights > 0, weights, 1)
+        return column_weights(self.system)
 
     def _cosine(self) -> float:
         """The norm of the cosines between the recurrence's r and the columns."""
-        state = self.state
-        return float(state["arnorm"] / (state["rnorm"] or 1)) * norm(
-            self._vectors[V] / self._weights
-        )
+        weights = self._weights if self._scale is None else self._weights * self._scale
+        gradient = self.state["arnorm"] / (self.state["rnorm"] or 1)
+        return float(gradient) * norm(self._vectors[V] / weights)
 
     def check(self) -> Status | None:
         if self._checked[0] != self.iterations:
@@ -139,14 +138,15 @@ class VerifiedLsqr(Lsqr):
         is_done = estimate <= self._goal and self._cosine() <= self._cosine_goal
         self._side = self._side or (self._affordable(self.iterations) if self.istop > 1 else None)
         scaled = norm(gradient / self._weights)
-        if self._side:
+        is_computed = self._side is not None and self._side.factor.exact
+        if self._side and is_computed:
             error, floor = self._computed_error(self._side, x)
         else:
             size = math.sqrt(len(x)) * norm(self._weights * x)
             error = min(max(estimate * objective, scaled), objective)
             floor = 2 * system.eps * (size + system.b_norm)
         self._latest = Checkpoint(x, residual, objective, error, floor, scaled)
-        passes = (is_done or self._side) and error <= system.rtol * objective
+        passes = (is_done or is_computed) and error <= system.rtol * objective
         return Status.LEAST_SQUARES if passes else None
 
     def _computed_error(self, side: Factorisation, x: Array) -> tuple[float, float]:

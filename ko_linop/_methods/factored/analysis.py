@@ -1,0 +1,189 @@
+"""The size of a sparse factor and the work in it, found before any of that work is done.
+
+Every step is bounded, for Ctrl-C, and the analysis gives up as soon as it exceeds the budget.
+"""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from ..._kernels import ordering
+from ..._kernels.cholesky import Structure, find_rows
+from ..._kernels.gram import add_column_squares, sparse_gram
+from ..._linalg import double
+from ..._rows.blocks import as_block, cut
+from ..._threads import interruptible, map_threaded
+from ..._typing import Array, Matrix
+
+#: Operations on sparse entries between two returns to Python.
+_WORK = 2**24
+#: The most columns in a supernode, which bounds both its work and the unused upper triangle.
+_PANEL = 192
+#: The most dense rows that are left out of the sparse factor.
+_DENSE_ROWS = 512
+
+
+class TooLargeError(ValueError):
+    """A factor would exceed the memory budget."""
+
+    def __init__(self, order: int, size: float, budget: int) -> None:
+        super().__init__(order, size, budget)
+
+    def __str__(self) -> str:
+        order, size, budget = self.args
+        return (
+            f"A factor of order {order:,} needs at least {int(size):,} bytes, against a budget of "
+            f"{budget:,}. Use method='auto', or as_row_operator(A, memory=...)"
+        )
+
+
+def dense_rows(lengths: Array, n: int, budget: int) -> Array:
+    """The few rows, if they are few, whose outer products alone would fill the factor."""
+    found = np.flatnonzero(lengths > 10 * math.sqrt(n))
+    return found if len(found) <= min(_DENSE_ROWS, n // 8, budget // (256 * n)) else found[:0]
+
+
+class Analysis:
+    """For the Cholesky factor of B^H B, without the dense rows of B. Raises `TooLargeError`."""
+
+    def __init__(self, B: Matrix, budget: int) -> None:
+        self._n = n = B.shape[1]
+        self._budget, self._spent = budget, 0
+        self.dtype = double(B.dtype)
+        #: The diagonal of B^H B, and whether it is far from overflow and underflow.
+        self.squares = np.zeros(n)
+        add_column_squares(as_block(B), self.squares)
+        is_tiny = self.squares < 1e-250
+        lost = is_tiny.any() and B.data[is_tiny[B.indices]].any()
+        self.is_in_range = bool(self.squares.max() < 1e250 and not lost)
+        lengths = np.diff(B.indptr)
+        left_out = dense_rows(lengths, n, budget)
+        self.dense_rows = np.zeros((0, n), self.dtype)
+        if len(left_out):
+            self.dense_rows = B[left_out].toarray().astype(self.dtype)
+            B = B[np.delete(np.arange(len(lengths)), left_out)]
+        self._spend(4 * self.dense_rows.nbytes + 160 * n)
+        self.gram = self._form_gram(B)
+        self.structure = L = self._find_structure(*self._order())
+        widths, heights = np.diff(L.columns).astype(float), np.diff(L.starts).astype(float)
+        #: The operations that each supernode takes, with its updates to the later ones.
+        self.flops = widths * (heights**2 - heights * widths + widths**2 / 3)
+        self._spend(int(L.offsets[-1]) * self.dtype.itemsize)
+        #: What remains of the budget once the factor has been made.
+        self.spare = budget - self._spent
+
+    def _spend(self, size: float) -> None:
+        self._afford(size)
+        self._spent += int(size)
+
+    def _afford(self, size: float) -> None:
+        if self._spent + size > self._budget:
+            raise TooLargeError(self._n, self._spent + size, self._budget)
+
+    def _form_gram(self, B: Matrix) -> tuple[Array, Array, Array]:
+        n, lengths, entry = self._n, np.diff(B.indptr), self.dtype.itemsize + 4
+        longest = float(lengths.max(initial=0))
+        self._afford(max(B.nnz * (entry + 8), longest**2 * entry))
+        columns = interruptible(B.tocsc) if B.nnz > _WORK else B.tocsc()
+        # A row of the result has at most as many entries as it takes operations.
+        work = np.diff(columns.indptr) * longest
+        if longest > 4 * lengths.mean():
+            used = np.flatnonzero(work)
+            work[used] = np.add.reduceat(
+                lengths[columns.indices], columns.indptr[used], dtype=float
+            )
+        total, room = np.cumsum(work + 1), np.minimum(work, n)
+        share = min(max(total[-1] / 4, 2**20, 8 * n), _WORK, max(self._budget // (32 * entry), n))
+        cuts = np.searchsorted(total, np.arange(share, total[-1], share))
+        parts = [slice(*ends) for ends in pairwise(np.unique([0, *cuts, n]))]
+        block, transposed = as_block(B), as_block(columns)
+
+        def form(part: slice) -> tuple[Array, Array, Array]:
+            size, ends = int(room[part].sum()), np.zeros(part.stop - part.start + 1, np.int64)
+            data, indices = np.empty(size, self.dtype), np.empty(size, np.uint32)
+            scratch = np.zeros(n, self.dtype), np.full(n, -1, np.int32)
+            sparse_gram(block, cut(transposed, part), *scratch, data, indices, ends[1:])
+            for array in (data, indices):
+                array.resize(ends[-1], refcheck=False)
+            return data, indices, np.diff(ends)
+
+        pieces, size = [], 0
+        for start in range(0, len(parts), 8):
+            wave = map_threaded(form, parts[start : start + 8])
+            pieces += wave
+            size += entry * sum(len(piece[0]) for piece in wave)
+            self._afford(2 * size)  # joining the pieces copies them
+        self._spend(size)
+        data, indices, counts = map(np.concatenate, zip(*pieces, strict=True))
+        return data, indices, np.concatenate(([0], np.cumsum(counts)))
+
+    def _order(self) -> tuple[Array, Array]:
+        """The order of the columns, and the sizes of the supernodes."""
+        n, (_, indices, indptr) = self._n, self.gram
+        lengths, nodes = np.diff(indptr), np.zeros(n, ordering.NODE)
+        # Dense columns would be visited at every step, and belong at the end anyway.
+        is_sparse = lengths <= max(16, 10 * math.sqrt(n))
+        degrees = np.maximum(lengths - 1, 0)
+        for j in np.flatnonzero(~is_sparse):
+            degrees[indices[indptr[j] : indptr[j + 1]]] -= 1
+        nodes["start"], nodes["length"], nodes["degree"] = indptr[:-1], lengths, degrees
+        nodes["weight"], nodes["mark"], nodes["owner"] = is_sparse, 1, -1
+        heads, hashes, pivots = np.full((3, n + 1), -1, np.int32)
+        states = np.zeros(1, ordering.STATE)
+        state, dense = states[0], n - int(is_sparse.sum())
+        state["free"], state["left"], state["mark"] = len(indices), n - dense, 2
+        lists = indices
+        while state["left"]:
+            if state["free"] + n > len(lists):
+                lists = _grown(lists, state["free"], 2 * state["free"] + 4 * n)
+            ordering.eliminate(lists, nodes, heads, hashes, pivots, states, _WORK)
+            clique = float(state["least"]) if state["left"] else 0.0
+            entries = state["entries"] + (clique**2 + dense**2) / 2
+            self._afford(entries * self.dtype.itemsize + 4 * state["free"])
+        return _supernodes(nodes, pivots[: state["pivots"]])
+
+    def _find_structure(self, order: Array, sizes: Array) -> Structure:
+        n, (_, indices, indptr) = self._n, self.gram
+        within = np.arange(n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        begins = within % _PANEL == 0
+        columns, position = np.append(np.flatnonzero(begins), n), np.empty(n, np.int64)
+        position[order] = np.arange(n)
+        starts, offsets = np.zeros((2, len(columns)), np.int64)
+        rows = np.empty(4 * n + len(indices) // 2, np.int32)
+        L = Structure(order, position, columns, np.cumsum(begins) - 1, starts, rows, offsets)
+        done, work = 0, np.full((3, n), -1, np.int64)
+        while (done := find_rows(indptr, indices, L, work, done)) < len(columns) - 1:
+            self._afford(starts[done] * (8 + self.dtype.itemsize))
+            L = L._replace(rows=_grown(L.rows, starts[done], 2 * len(L.rows)))
+        rows = L.rows[: starts[-1]]
+        self._spend(rows.nbytes)
+        np.cumsum(np.diff(starts) * np.diff(columns), out=offsets[1:])
+        self._afford(int(offsets[-1]) * self.dtype.itemsize)
+        pattern = sparse.csr_array((np.empty(len(rows), bool), rows, starts), (len(starts) - 1, n))
+        return L._replace(rows=pattern.tocsc().tocsr().indices.astype(np.int32, copy=False))
+
+
+def _grown(array: Array, used: int, size: int) -> Array:
+    grown = np.empty(size, array.dtype)
+    grown[:used] = array[:used]
+    return grown
+
+
+def _supernodes(nodes: Array, pivots: Array) -> tuple[Array, Array]:
+    """The order and the sizes, from the finished quotient graph. The dense columns come last."""
+    n, count = len(nodes), len(pivots)
+    rank = np.full(n + 1, -1)  # the extra place is for an owner of -1
+    rank[pivots] = np.arange(count)
+    elements, (zeros, groups) = nodes[pivots], np.zeros((2, count + 1), np.int64)
+    sizes, degrees = (elements[field].astype(np.int64) for field in ("size", "degree"))
+    ordering.amalgamate(rank[elements["owner"]], sizes, degrees, zeros, groups)
+    groups[-1] = count
+    # Follow each merged variable to the pivot that it was eliminated with.
+    leader = np.where((rank[:n] < 0) & (nodes["owner"] >= 0), nodes["owner"], np.arange(n))
+    while ((further := leader[leader]) != leader).any():
+        leader = further
+    keys = groups[rank[leader]]
+    sizes = np.bincount(keys)
+    return np.argsort(keys, kind="stable"), sizes[sizes > 0]

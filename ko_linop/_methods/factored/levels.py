@@ -1,0 +1,78 @@
+"""Telling weak directions from null ones, below the level at which a Gram matrix has lost both.
+
+Cholesky's method on the Gram matrix resolves the directions that A, with unit columns, shrinks by
+less than about 1e-5. A pass over A forms the Gram matrix of the others alone. Each such level goes
+1e-5 further, until only null vectors remain.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from ..._linalg import adjoint, column_squares, lapack_threads, spectral_norm
+from ..._typing import Array
+
+#: A pivot below this share of the largest is left to the next level. The rest keep six digits.
+PIVOT = 1e-9
+#: A bound on how far A T is from orthonormal.
+_DEFECT = 1e-2
+_LEVELS = 8
+
+Map = Callable[[Array], Array]
+
+
+def split(G: Array, least: float) -> tuple[Array, Array, float]:
+    """T, a basis of the directions with pivots below `least`, and 1 / |T|. Overwrites G.
+
+    T^H G T is the identity, and T^H G times the basis is zero.
+    """
+    n = len(G)
+    pstrf, trtri = get_lapack_funcs(("pstrf", "trtri"), (G,))
+    with lapack_threads(n):
+        # G is Hermitian, so its transpose, which LAPACK can work on in place, is its conjugate.
+        R, order, rank, _ = pstrf(G.T, least, overwrite_a=True)
+        rank = rank if R[0, 0].real ** 2 > least else 0
+        inverse = trtri(np.tril(R[:rank, :rank].T).T, overwrite_c=True)[0] if rank else R[:0, :0]
+        # On matrices like Kahan's, every pivot is far above the least eigenvalue.
+        while (size := spectral_norm(inverse)) ** 2 * least > 1e3:
+            rank -= max(1, rank // 8)
+            inverse = inverse[:rank, :rank]
+        order -= 1
+        T, weak = np.zeros((n, rank), G.dtype), np.zeros((n, n - rank), G.dtype)
+        T[order[:rank]] = inverse
+        if rank < n:
+            weak[order[:rank]] = -(inverse @ R[:rank, rank:])
+            weak[order[rank:], np.arange(n - rank)] = 1
+    return T.conj(), weak.conj(), 1 / (size or 1)
+
+
+def resolve(
+    image: Callable[[Array], tuple[Array, Array]],
+    strong: tuple[Map, Map],
+    weak: Array,
+    level: float,
+) -> tuple[Array, Array]:
+    """More columns for T from the span of `weak`, and the directions that A shrinks below `level`.
+
+    `strong` multiplies by T^H and by T. `image` is `normal.image` for this A.
+    """
+    null, more = [], weak[:, :0]
+    for _ in range(_LEVELS):
+        if not weak.size:
+            break
+        weak /= np.sqrt(column_squares(weak))
+        product, gram = image(weak)
+        overlaps = strong[0](product), adjoint(more) @ product
+        weak -= strong[1](overlaps[0]) + more @ overlaps[1]
+        overlap = np.vstack(overlaps)
+        gram -= adjoint(overlap) @ overlap
+        doubt = _DEFECT * column_squares(overlap)
+        live = gram.diagonal().real + doubt > level**2
+        null.append(weak[:, ~live])
+        weak, gram = weak[:, live], gram[np.ix_(live, live)]
+        if weak.size:
+            least = max(PIVOT * gram.diagonal().real.max(), doubt[live].max(), level**2)
+            T, rest, _ = split(gram, least)
+            more, weak = np.hstack([more, weak @ T]), weak @ rest
+    return more, np.hstack([*null, weak])
