@@ -72,7 +72,7 @@ def factor_time(system: System) -> float:
         return START + 3 * iteration_time(rows) if factoriser.result.factor.resolved else math.inf
     if isinstance(analysis, Analysis):
         entries = int(analysis.structure.offsets[-1]) * SPARSE_FACTOR_ENTRY * _parts(rows)
-        arithmetic = analysis.flops.sum() * FACTOR_FLOP * _parts(rows) ** 2
+        arithmetic = analysis.flops.sum() * 2 * PRODUCT_FLOP * _parts(rows) ** 2
         return 5 * START + 6 * pass_time(rows) + entries + arithmetic
     if analysis is None and not rows.costly and suits_sparse(rows):
         return 2 * _analysis_time(system)

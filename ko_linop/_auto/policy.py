@@ -112,8 +112,9 @@ def _is_worth_waiting(system: System, lsqr: VerifiedLsqr, forecast: float) -> bo
     rows, done = system.rows, lsqr.iterations
     if _stops_at_noise(system) and done < REGULARISING_ITERATIONS:
         return True
-    # Early forecasts are poor, and so is the cost of an operator's products.
-    needed = done if rows.costly else max(done, min(forecast, FORECAST_REACH * done))
+    needed = 2.0 * done  # at the next review
+    if not rows.costly:  # an operator's products are too uncertain a cost to act on a forecast
+        needed = max(needed, min(forecast, FORECAST_REACH * done))
 
     def is_cheaper() -> bool:
         time = costs.factor_time(system)

@@ -5,7 +5,7 @@ A row of a dense block is ``(array, i)``, and a row of a sparse block is
 negative index. A may be real where x is complex, and single precision where x is double.
 """
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numba import types
@@ -17,6 +17,9 @@ from .simd import fused_pass, prefetch
 Row: TypeAlias = Any
 #: A real or complex number.
 Scalar: TypeAlias = Any
+#: The busiest loops take sparse entries in pairs. LLVM then leaves them as they are, instead of
+#: wrapping a short row in the set-up of a long vector loop.
+_ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
 def is_dense(block_or_row_type: Any) -> bool:
@@ -108,13 +111,16 @@ def measure(a: Row, x: Array, later: Row) -> Any:
         return fused_pass(x, 0, None, x, a, a, later)[:2]
 
     def sparse(a: Row, x: Array, later: Row) -> Any:
-        total = x.dtype.type(0)
-        N = total.real
-        for k in positions(a):
+        total = other = x.dtype.type(0)
+        N, M, k = total.real, total.real, a[2]
+        while k + _ONE < a[3]:
+            (i, first), (j, second) = entry(a, k, x), entry(a, k + _ONE, x)
+            total, other = total + first * x[i], other + second * x[j]
+            N, M, k = N + abs2(first), M + abs2(second), k + _TWO
+        if k < a[3]:
             j, value = entry(a, k, x)
-            total += value * x[j]
-            N += abs2(value)
-        return total, N
+            total, N = total + value * x[j], N + abs2(value)
+        return total + other, N + M
 
     return dense if is_dense(a) else sparse
 
@@ -127,8 +133,13 @@ def axpy(t: Scalar, a: Row, x: Array) -> Any:
         fused_pass(x, x.dtype.type(t), a, x, a, a, a)
 
     def sparse(t: Scalar, a: Row, x: Array) -> None:
-        factor = x.dtype.type(t)
-        for k in positions(a):
+        factor, k = x.dtype.type(t), a[2]
+        while k + _ONE < a[3]:
+            (i, first), (j, second) = entry(a, k, x), entry(a, k + _ONE, x)
+            x[i] += factor * first.conjugate()
+            x[j] += factor * second.conjugate()
+            k += _TWO
+        if k < a[3]:
             j, value = entry(a, k, x)
             x[j] += factor * value.conjugate()
 
@@ -226,6 +237,45 @@ def pair(a: Row, x: Array, other: Row, work: Array, later: Row) -> Any:
         return total, N, G
 
     return dense if is_dense(a) else sparse
+
+
+class Overlaps(NamedTuple):
+    """For each sparse row, its inner product with the row before it in a fixed order.
+
+    This is the paper's preprocessing mode, filled in by the first sweep. All but `places` are empty
+    if the order is not fixed.
+    """
+
+    values: Array
+    known: Array
+    #: Scratch space of length n, which may hold anything.
+    places: Array
+
+
+@by_type
+def measure_after(a_q: Row, label: int, a_p: Row, x: Array, overlaps: Overlaps) -> Any:
+    """For sparse rows: a_q x, a_q a_q^H and a_q a_p^H."""
+
+    def sparse(a_q: Row, label: int, a_p: Row, x: Array, overlaps: Overlaps) -> Any:
+        values, known, places = overlaps
+        q, length = np.uint64(label), a_p[3] - a_p[2]
+        a_q_x, N = measure(a_q, x, a_q)
+        if len(known) and known[q]:
+            return a_q_x, N, values[q]
+        k, G = np.uint64(0), x.dtype.type(0)
+        while k < length:
+            places[a_p[1][a_p[2] + k]] = k
+            k += _ONE
+        for k in positions(a_q):
+            j, value = entry(a_q, k, x)
+            place = np.uint64(places[j])
+            if place < length and a_p[1][a_p[2] + place] == j:
+                G += value * entry(a_p, a_p[2] + place, x)[1].conjugate()
+        if len(known) and length:
+            values[q], known[q] = G, True
+        return a_q_x, N, G
+
+    return sparse
 
 
 @by_type

@@ -22,23 +22,20 @@ from .._typing import Array, Block, Indices
 from .jit import by_type, kernel
 from .simd import fused_pass
 from .storage import (
+    Overlaps,
     Row,
     Scalar,
-    abs2,
     axpy,
     axpy_measure,
-    entry,
     hold,
     is_dense,
     is_zero,
     limits,
     lookahead_along,
+    measure_after,
     over,
-    positions,
     row,
-    scatter,
     square,
-    unscatter,
     upcoming,
 )
 from .tally import OUT_OF_RANGE, note, stretch_end
@@ -53,23 +50,22 @@ def oblique_sweep(
     y: Array,
     held: Block,
     pending: Array,
-    work: Array,
+    overlaps: Overlaps,
     tallies: Array,
 ) -> int:
-    """Algorithms 2.1 and 3.1. `work` is two rows of zeros, and is left so."""
+    """Algorithms 2.1 and 3.1."""
     tally, zero = tallies[0], y.dtype.type(0)
     parallel, tiny, huge = limits(y)
     a_o, a_p = row(held, 0), row(held, 1)
     s, t, N_p = pending[0], pending[1], pending[2].real
-    work_p, work_q = work[0], work[1]
-    scatter(a_p, work_p)
     steps, ahead = 0, lookahead_along(A, rows)
     while steps < len(rows) and not tally.signal:
         start, squares, decrease = steps, 0.0, 0.0
         for k in range(start, stretch_end(tally, start, len(rows))):
             a_q, later = row(A, rows[np.uint64(k)]), upcoming(A, rows, k, ahead)
-            a_q_y, N_q, G = _meet(s, y, (a_o, a_p, a_q, later), work_p, work_q)
-            r = b[np.uint64(labels[np.uint64(k)])] - a_q_y - t * G
+            label = labels[np.uint64(k)]
+            a_q_y, N_q, G = _meet(s, y, (a_o, a_p, a_q, later), label, overlaps)
+            r = b[np.uint64(label)] - a_q_y - t * G
             s = zero
             if tiny < N_q < huge:
                 c = over(G, N_p)
@@ -80,16 +76,13 @@ def oblique_sweep(
                 t_q = over(r, h)
                 s, t = t - t_q * c.conjugate(), t_q
                 decrease += square(t) * h
-                a_o, a_p, N_p, work_p, work_q = a_p, a_q, N_q, work_q, work_p
+                a_o, a_p, N_p = a_p, a_q, N_q
             elif not is_zero(a_q, y):
-                unscatter(a_q, work_q)
                 tally.signal = OUT_OF_RANGE
                 break
             squares += square(r)
             steps = k + 1
         note(tally, steps - start, squares, decrease)
-    unscatter(a_o, work_q)
-    unscatter(a_p, work_p)
     hold(a_o, held, 0)
     hold(a_p, held, 1)
     pending[0], pending[1], pending[2] = s, t, N_p
@@ -105,7 +98,7 @@ def orthogonal_sweep(
     y: Array,
     held: Block,
     pending: Array,
-    work: Array,
+    overlaps: Overlaps,
     tallies: Array,
 ) -> int:
     """Kaczmarz's method, in which s stays zero."""
@@ -142,28 +135,16 @@ def add_pending(held: Block, pending: Array, y: Array) -> None:
 
 
 @by_type
-def _meet(s: Scalar, y: Array, o_p_q_later: tuple[Row, ...], work_p: Array, work_q: Array) -> Any:
+def _meet(s: Scalar, y: Array, o_p_q_later: tuple[Row, ...], label: int, overlaps: Overlaps) -> Any:
     """Do y += s a_o^H, then return a_q y, N_q and G."""
 
-    def dense(s: Scalar, y: Array, o_p_q_later: Any, work_p: Array, work_q: Array) -> Any:
+    def dense(s: Scalar, y: Array, o_p_q_later: Any, label: int, overlaps: Overlaps) -> Any:
         a_o, a_p, a_q, later = o_p_q_later
         return fused_pass(y, s, a_o, y, a_q, a_p, later)
 
-    def sparse(s: Scalar, y: Array, o_p_q_later: Any, work_p: Array, work_q: Array) -> Any:
-        # work_p has row p scattered. work_q has row o, which makes way for row q.
-        a_o, _, a_q, _ = o_p_q_later
-        for k in positions(a_o):
-            j, value = entry(a_o, k, y)
-            y[j] += s * value.conjugate()
-            work_q[j] = 0
-        a_q_y = G = y.dtype.type(0)
-        N_q = G.real
-        for k in positions(a_q):
-            j, value = entry(a_q, k, y)
-            a_q_y += value * y[j]
-            N_q += abs2(value)
-            G += value * work_p[j].conjugate()
-            work_q[j] = value
-        return a_q_y, N_q, G
+    def sparse(s: Scalar, y: Array, o_p_q_later: Any, label: int, overlaps: Overlaps) -> Any:
+        a_o, a_p, a_q, _ = o_p_q_later
+        axpy(s, a_o, y)
+        return measure_after(a_q, label, a_p, y, overlaps)
 
     return dense if is_dense(o_p_q_later[0]) else sparse

@@ -15,18 +15,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Array, Block, Indices
-from .jit import helper, inline, kernel
+from .jit import by_type, helper, inline, kernel
 from .storage import (
+    Overlaps,
     Row,
     Scalar,
     abs2,
     axpy,
     entry,
     hold,
+    is_dense,
     is_zero,
     limits,
     lookahead_along,
     measure,
+    measure_after,
     over,
     pair,
     positions,
@@ -60,6 +63,7 @@ class Window(NamedTuple):
     r: Array
     t: Array
     work: Array
+    overlaps: Overlaps
     #: The number of members and the number of steps so far.
     counts: Indices
 
@@ -107,7 +111,11 @@ def step(
     """
     x, R, r, t = window.x, window.R, window.r, window.t
     _, tiny, huge = limits(x)
-    a_q_x, norm = measure(a_q, x, later)
+    size, clock = window.counts[0], window.counts[1]
+    newest = row(window.held, window.slots[max(size - 1, 0)])
+    a_q_x, norm, G_p = _measure_after(
+        a_q, label, newest, later, window, rule.depth == 1 and size > 0
+    )
     r_q = _residual(a_q_x, label, b, v, rule.damp)
     N_q = norm + rule.damp**2
     if N_q <= tiny and is_zero(a_q, x):
@@ -116,16 +124,21 @@ def step(
         return -1, square(r_q), 0.0
     N_q = max(N_q, rule.floor)
 
-    size, clock = window.counts[0], window.counts[1]
     if size and window.members[window.slots[0]].born < clock - rule.depth:
         size = _drop(window, 0, size)
-    if size:
+    # The work array is empty for dense rows, whose inner products come with their residuals.
+    is_known = rule.depth == 1 and len(window.work) > 0
+    if size and not is_known:
         scatter(a_q, window.work)
-        for i in range(size):
-            a_i, other = row(window.held, window.slots[i]), window.members[window.slots[i]].label
+    for i in range(size):
+        a_i, other = row(window.held, window.slots[i]), window.members[window.slots[i]].label
+        if is_known:
+            a_i_x, G = measure(a_i, x, a_i)[0], G_p.conjugate()
+        else:
             a_i_x, _, G = pair(a_i, x, a_q, window.work, a_i)
-            window.g[i] = G + (rule.damp**2 if other == label else 0.0)
-            r[i] = _residual(a_i_x, other, b, v, rule.damp)
+        window.g[i] = G + (rule.damp**2 if other == label else 0.0)
+        r[i] = _residual(a_i_x, other, b, v, rule.damp)
+    if size and not is_known:
         unscatter(a_q, window.work)
     size = _append(window, size, N_q)
     member = window.members[window.slots[size - 1]]
@@ -141,6 +154,23 @@ def step(
             v[window.members[window.slots[i]].label] += rule.damp * t[i]
     _move(a_q, window, size, rule.damp > 0)
     return size, square(r_q), decrease
+
+
+@by_type
+def _measure_after(a_q: Row, label: int, a_p: Row, later: Row, window: Window, paired: bool) -> Any:
+    """a_q x, N_q and, for sparse rows that are `paired`, a_q a_p^H."""
+
+    def dense(a_q: Row, label: int, a_p: Row, later: Row, window: Window, paired: bool) -> Any:
+        a_q_x, N_q = measure(a_q, window.x, later)
+        return a_q_x, N_q, a_q_x
+
+    def sparse(a_q: Row, label: int, a_p: Row, later: Row, window: Window, paired: bool) -> Any:
+        if paired:
+            return measure_after(a_q, label, a_p, window.x, window.overlaps)
+        a_q_x, N_q = measure(a_q, window.x, later)
+        return a_q_x, N_q, a_q_x
+
+    return dense if is_dense(a_q) else sparse
 
 
 @inline

@@ -293,7 +293,7 @@ class Rows:
     def parts(self) -> list[slice]:
         """How threads share a pass over rows in memory. Each part may cost a vector of length n."""
         m, n = self.shape
-        work = int(m * self.row_entries) * (4 if is_sparse(self.resident) else 1)
+        work = int(m * self.row_entries) * (6 if is_sparse(self.resident) else 1)
         count = min(work // max(_PART_ENTRIES, 32 * n), m, 64)
         if count < 4:
             return [slice(0, m)]

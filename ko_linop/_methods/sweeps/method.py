@@ -16,7 +16,7 @@ from ..driver import UNLIMITED
 from ..options import Options
 from ..system import System
 from .greedy import CHOICES
-from .orders import Pool
+from .orders import Pool, is_cycle
 from .relaxation import Floor, relaxation_at
 from .routes import make_route
 from .sampling import CAUTION, sample_size, sampled_residual_norm
@@ -59,6 +59,8 @@ class Sweeps(Method):
             self._walker = PaperWalker(system.x0, tally, depth == 1)
         pool = Pool(m, depth > 0, lambda: options.generator, partial(_weights, system))
         self._route = make_route(order, pool, system)
+        if cap != 1 and not system.rows.partition and is_cycle(order):
+            self._walker.cycle = m
         #: The iteration for which the walker's relaxation and floor were set.
         self._tuned = 0
         self._equilibrated = False
@@ -135,7 +137,7 @@ class Sweeps(Method):
         """Go on with rows whose norms are in range, if that has not been tried. Raises on NaN."""
         if self._equilibrated or self.system.damp:
             return False
-        self._equilibrated = True
+        self._equilibrated, self._walker.cycle = True, 0
         self._rows, b = self.system.equilibrated()
         self._b = self._rows.spread(b)
         return True

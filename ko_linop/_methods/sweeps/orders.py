@@ -81,6 +81,13 @@ ORDERS: dict[str, Callable[[Pool], Iterator[Indices]]] = {
 }
 
 
+def is_cycle(order: str | Indices) -> bool:
+    """Whether each row always comes after the same one."""
+    if isinstance(order, str):
+        return order in ("cyclic", "shuffled")
+    return int(np.bincount(order).max()) == 1
+
+
 class Cursor:
     """A position in a stream of batches."""
 
