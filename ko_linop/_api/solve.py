@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._auto.costs import factor_time
 from .._auto.policy import goes_to_factor
 from .._methods.factored.method import factorisation_of
 from .._methods.krylov.kocg import cached_sweep
@@ -94,7 +95,7 @@ class Prepared:
         with self._rows.session() as rows:
             system = blank_system(rows, options)
             system.cache = self._cache
-            wanted = self._method == "factored" or goes_to_factor(system)
+            wanted = self._method == "factored" or goes_to_factor(system, factor_time(system))
             return wanted and bool(factorisation_of(system))
 
     @documented

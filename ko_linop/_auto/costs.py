@@ -9,23 +9,25 @@ import sys
 
 from .._methods.factored.analysis import Analysis
 from .._methods.factored.build import FEW_ROWS, fits_dense, order_of, suits_sparse
-from .._methods.factored.method import factorisation_of, factoriser_of
+from .._methods.factored.cholesky import Cholesky
+from .._methods.factored.method import factorisation_of, factoriser_of, problem_of
 from .._methods.factored.sides import Factorisation
+from .._methods.factored.sparse import MOST_WEAK
 from .._methods.system import System
 from .._rows.base import Rows
 from .._rows.blocks import is_sparse
 
 #: To use one real entry of A in a pass: dense, sparse, and read from a file or from a user's code.
-DENSE_ENTRY, SPARSE_ENTRY, STORED_ENTRY = 0.2, 1.0, 3.0
+DENSE_ENTRY, SPARSE_ENTRY, STORED_ENTRY = 0.2, 0.7, 3.0
 #: For each entry of the vectors in an iteration of LSQR.
-VECTOR_ENTRY = 2.0
+VECTOR_ENTRY = 1.5
 #: An operator's products cost whatever they cost. This, for each entry of the vectors, is a guess.
 PRODUCT_ENTRY = 30.0
 #: One floating-point operation inside a matrix product, and inside a factorisation.
 PRODUCT_FLOP, FACTOR_FLOP = 1 / 60, 1 / 20
 #: For a sparse factor: an operation in the Gram matrix, ordering a column, and an entry of the
 #: factor, with the solves that use it.
-GRAM_ENTRY, ORDERING_COLUMN, SPARSE_FACTOR_ENTRY = 2.0, 500.0, 20.0
+GRAM_ENTRY, ORDERING_COLUMN, SPARSE_FACTOR_ENTRY = 1.2, 500.0, 20.0
 #: What Python adds to a product or a block, to starting a method, and Dask to each chunk.
 CALL, START, CHUNK = 2e4, 1e5, 5e6
 #: With this few columns, or rows, a factor is always worth having to check a result.
@@ -67,27 +69,32 @@ def factor_time(system: System) -> float:
     For a sparse factor it is only a guess until the matrix has been analysed.
     """
     rows, factoriser = system.rows, factoriser_of(system)
-    analysis = factoriser.analysis
+    stage = factoriser.stage
     if factoriser.result:
         return START + 3 * iteration_time(rows) if factoriser.result.factor.resolved else math.inf
-    if isinstance(analysis, Analysis):
-        entries = int(analysis.structure.offsets[-1]) * SPARSE_FACTOR_ENTRY * _parts(rows)
-        arithmetic = analysis.flops.sum() * 2 * PRODUCT_FLOP * _parts(rows) ** 2
-        return 5 * START + 6 * pass_time(rows) + entries + arithmetic
-    if analysis is None and not rows.costly and suits_sparse(rows):
+    if isinstance(stage, Analysis):
+        entries = int(stage.structure.offsets[-1]) * SPARSE_FACTOR_ENTRY * _parts(rows)
+        arithmetic = stage.flops.sum() * 1.5 * PRODUCT_FLOP * _parts(rows) ** 2
+        return 8 * START + 6 * pass_time(rows) + entries + arithmetic
+    if isinstance(stage, Cholesky):
+        # Each weak direction takes a few solves and passes, and is kept orthogonal to the rest.
+        weak = min(stage.weak_directions(), MOST_WEAK)
+        each = 2 * pass_time(rows) + 2 * stage.entries + 40 * weak * min(rows.shape) * FACTOR_FLOP
+        return 3 * START + (3 + weak) * each
+    if factoriser.may_be_sparse and not rows.costly and suits_sparse(rows):
         return 2 * _analysis_time(system)
     return _dense_factor_time(rows) if fits_dense(rows) else math.inf
 
 
 def _gram_operations(rows: Rows) -> float:
     """For sparse rows: from below, since it takes all rows, or columns, to be equally long."""
-    return (rows.shape[0] * rows.row_entries) ** 2 / max(rows.shape) * _parts(rows) ** 2
+    return (rows.shape[0] * rows.row_entries) ** 2 / max(rows.shape) * _parts(rows)
 
 
 def _analysis_time(system: System) -> float:
     rows = system.rows
     gram = _gram_operations(rows) * GRAM_ENTRY
-    return 5 * START + 20 * pass_time(rows) + gram + min(rows.shape) * ORDERING_COLUMN
+    return 6 * START + 20 * pass_time(rows) + gram + min(rows.shape) * ORDERING_COLUMN
 
 
 def _dense_factor_time(rows: Rows) -> float:
@@ -102,7 +109,7 @@ def _dense_factor_time(rows: Rows) -> float:
         passes = (8 if is_wide else 2) * pass_time(rows)
         if is_sparse(rows.in_memory()):
             gram = _gram_operations(rows) * SPARSE_ENTRY
-    factor = order**3 * FACTOR_FLOP * arithmetic + 5 * order**2 * VECTOR_ENTRY
+    factor = order**3 * FACTOR_FLOP * arithmetic + 12 * order**2 * VECTOR_ENTRY
     return passes + (START + gram + factor) * (2 if is_wide and m <= FEW_ROWS else 1)
 
 
@@ -112,8 +119,7 @@ def affordable_factorisation(system: System, iterations: int) -> Factorisation |
     allowed = iterations * iteration_time(system.rows) / 2
     if min(system.rows.shape) <= FEW_COLUMNS:
         allowed = sys.float_info.max
-    if factor_time(system) <= allowed:
-        factoriser.analyse(system.rows)
-        if factor_time(system) <= allowed:
-            return factorisation_of(system)[0]
+    while not factoriser.result and factor_time(system) <= allowed:
+        if not factoriser.advance(problem_of(system)):
+            factorisation_of(system)
     return factoriser.result

@@ -10,14 +10,15 @@ from collections.abc import Iterator
 from functools import partial
 
 from .._methods.base import Method
-from .._methods.factored.analysis import Analysis
-from .._methods.factored.method import Factored, factorisation_of, factoriser_of
+from .._methods.factored.build import TINY
+from .._methods.factored.method import Factored, factoriser_of, problem_of
 from .._methods.krylov.kocg import Kocg
 from .._methods.krylov.scaling import column_weights, safe_scale
 from .._methods.krylov.verified import VerifiedLsqr
 from .._methods.options import Options
 from .._methods.sweeps.method import Sweeps
 from .._methods.system import System
+from .._rows.blocks import is_sparse
 from .._typing import Array
 from . import costs
 from .staged import Staged, Trial
@@ -27,7 +28,7 @@ from .trials import KO_SWEEPS, KocgTrial, KoTrial, LsqrTrial, ScaledTrial, suits
 SMALL = 3 * costs.START
 #: LSQR, with its checks, seldom needs fewer passes than this.
 FEWEST_ITERATIONS = 12
-#: A forecast is believed up to this many times the iterations that it rests on.
+#: Half a forecast is believed, up to this many times the iterations that it rests on.
 FORECAST_REACH = 12
 #: Without a factor, something else is tried if LSQR is forecast to need more iterations than this.
 MANY_ITERATIONS = 256
@@ -38,9 +39,10 @@ REGULARISING_ITERATIONS = 512
 
 
 def auto(system: System, options: Options) -> Method:
-    if not options.for_sweeps and _is_small(system) and not _stops_at_noise(system):
+    time = costs.factor_time(system)
+    if _is_small(system, time) and not (options.for_sweeps or _stops_at_noise(system)):
         return Factored(system)
-    return Staged(system, _plan(system, options))
+    return Staged(system, _plan(system, options, time))
 
 
 def checked_lsqr(system: System, start: Array, scale: Array | None = None) -> VerifiedLsqr:
@@ -51,36 +53,43 @@ def _stops_at_noise(system: System) -> bool:
     return system.b_norm > 0 and system.tolerance > system.rtol * system.b_norm
 
 
-def goes_to_factor(system: System) -> bool:
-    """Whether LSQR cannot hope to be quicker."""
-    limit = max(SMALL, FEWEST_ITERATIONS * costs.iteration_time(system.rows))
-    return costs.factor_time(system) <= limit and not _stops_at_noise(system)
+def _is_small(system: System, time: float) -> bool:
+    """Whether a factor that takes this `time` is done before anything else has been compiled."""
+    rows = system.rows
+    if time > SMALL or factoriser_of(system).result:
+        return False
+    return math.prod(rows.shape) <= TINY or rows.costly or not is_sparse(rows.in_memory())
 
 
-def _is_small(system: System) -> bool:
-    return factoriser_of(system).result is None and costs.factor_time(system) <= SMALL
+def goes_to_factor(system: System, time: float) -> bool:
+    """Whether LSQR cannot hope to beat a factor that takes this `time`."""
+    is_quick = time <= FEWEST_ITERATIONS * costs.iteration_time(system.rows)
+    is_ready = factoriser_of(system).result and time < math.inf
+    return bool(is_quick or is_ready or _is_small(system, time)) and not _stops_at_noise(system)
 
 
-def _tries_ko(system: System) -> bool:
-    return suits_ko(system) and costs.factor_time(system) > SMALL
-
-
-def _plan(system: System, options: Options) -> Iterator[Trial]:
+def _plan(system: System, options: Options, time: float) -> Iterator[Trial]:
     rows, x, chosen = system.rows, system.x0, options.for_sweeps
-    if chosen or _tries_ko(system):
+    if chosen or (time > SMALL and suits_ko(system)):
         ko = Sweeps("ko", system, options)
         if chosen - {"verify"}:  # these are honoured for as long as `ko` makes any progress
             yield Trial(ko)
         else:
-            sweeps = costs.factor_time(system) / (rows.shape[0] * costs.step_time(rows))
+            sweeps = time / (rows.shape[0] * costs.step_time(rows))
             yield KoTrial(ko, min(sweeps, KO_SWEEPS))
         if chosen & {"bounds", "callback_every"}:
             return
         if ko.residual < system.b_norm:
             x = ko.solution()
-    if not (goes_to_factor(system) and _can_factor(system)):
+    if not (goes_to_factor(system, time) and _can_factor(system)):
         lsqr = checked_lsqr(system, x)
-        yield (trial := LsqrTrial(lsqr, partial(_is_worth_waiting, system, lsqr)))
+        # An earlier review could not end the trial, or would cost more than the iterations.
+        first = max(time / (2 * FORECAST_REACH), costs.START) / costs.iteration_time(rows)
+        yield (
+            trial := LsqrTrial(
+                lsqr, int(min(max(first, 2), 32)), partial(_is_worth_waiting, system, lsqr)
+            )
+        )
         if lsqr.findings().ill_posed:
             return
         if not _can_factor(system):
@@ -114,22 +123,23 @@ def _is_worth_waiting(system: System, lsqr: VerifiedLsqr, forecast: float) -> bo
         return True
     needed = 2.0 * done  # at the next review
     if not rows.costly:  # an operator's products are too uncertain a cost to act on a forecast
-        needed = max(needed, min(forecast, FORECAST_REACH * done))
+        needed = max(needed, min(forecast / 2, FORECAST_REACH * done))
 
-    def is_cheaper() -> bool:
-        time = costs.factor_time(system)
-        return needed <= (time / costs.iteration_time(rows) if time < math.inf else MANY_ITERATIONS)
+    while needed > _budget(system):
+        # A stage of a sparse factor may show that the rest costs more than was guessed.
+        if not factoriser_of(system).advance(problem_of(system)):
+            return False
+    return True
 
-    if is_cheaper():
-        return True
-    factoriser_of(system).analyse(rows)  # which may show that it costs more than was guessed
-    return is_cheaper()
+
+def _budget(system: System) -> float:
+    """The iterations of LSQR that the factor is worth."""
+    time = costs.factor_time(system)
+    return time / costs.iteration_time(system.rows) if time < math.inf else MANY_ITERATIONS
 
 
 def _can_factor(system: System) -> bool:
     """Make a sparse factor, if that is the kind, since only then is it known to be of use."""
-    factoriser = factoriser_of(system)
-    factoriser.analyse(system.rows)
-    if isinstance(factoriser.analysis, Analysis):
-        factorisation_of(system)
+    while factoriser_of(system).advance(problem_of(system)):
+        pass
     return costs.factor_time(system) < math.inf

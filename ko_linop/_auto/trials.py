@@ -15,7 +15,6 @@ from .staged import Trial, remaining
 
 #: Projections can win with this many rows for each column, if they finish in this many sweeps.
 TALL, KO_SWEEPS = 4, 12
-_FIRST_REVIEW = 2
 #: With fewer entries than this, LSQR is done before another method has started.
 _FEW_ENTRIES = 10_000
 
@@ -72,8 +71,10 @@ class LsqrTrial(Trial):
     Progress towards either test counts, since the system may or may not be consistent.
     """
 
-    def __init__(self, lsqr: VerifiedLsqr, is_worth_waiting: Callable[[float], bool]) -> None:
-        super().__init__(lsqr, iterations=_FIRST_REVIEW)
+    def __init__(
+        self, lsqr: VerifiedLsqr, first: int, is_worth_waiting: Callable[[float], bool]
+    ) -> None:
+        super().__init__(lsqr, iterations=first)
         self._lsqr, self._is_worth_waiting = lsqr, is_worth_waiting
         self._history: list[tuple[float, float]] = []
 
@@ -83,7 +84,10 @@ class LsqrTrial(Trial):
         goals = lsqr.system.tolerance, lsqr.system.rtol
         growth = min(map(_forecast, zip(*self._history, strict=True), goals))
         self.iterations *= 2
-        return self._is_worth_waiting((growth - 1) * lsqr.iterations)
+        # Without rounding, LSQR would need at most min(m, n) iterations.
+        at_most = min(lsqr.system.rows.shape) - lsqr.iterations
+        forecast = min((growth - 1) * lsqr.iterations, at_most if at_most > 0 else math.inf)
+        return self._is_worth_waiting(forecast)
 
 
 def _forecast(errors: tuple[float, ...], goal: float) -> float:

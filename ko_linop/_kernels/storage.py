@@ -5,7 +5,7 @@ A row of a dense block is ``(array, i)``, and a row of a sparse block is
 negative index. A may be real where x is complex, and single precision where x is double.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numba import types
@@ -237,45 +237,6 @@ def pair(a: Row, x: Array, other: Row, work: Array, later: Row) -> Any:
         return total, N, G
 
     return dense if is_dense(a) else sparse
-
-
-class Overlaps(NamedTuple):
-    """For each sparse row, its inner product with the row before it in a fixed order.
-
-    This is the paper's preprocessing mode, filled in by the first sweep. All but `places` are empty
-    if the order is not fixed.
-    """
-
-    values: Array
-    known: Array
-    #: Scratch space of length n, which may hold anything.
-    places: Array
-
-
-@by_type
-def measure_after(a_q: Row, label: int, a_p: Row, x: Array, overlaps: Overlaps) -> Any:
-    """For sparse rows: a_q x, a_q a_q^H and a_q a_p^H."""
-
-    def sparse(a_q: Row, label: int, a_p: Row, x: Array, overlaps: Overlaps) -> Any:
-        values, known, places = overlaps
-        q, length = np.uint64(label), a_p[3] - a_p[2]
-        a_q_x, N = measure(a_q, x, a_q)
-        if len(known) and known[q]:
-            return a_q_x, N, values[q]
-        k, G = np.uint64(0), x.dtype.type(0)
-        while k < length:
-            places[a_p[1][a_p[2] + k]] = k
-            k += _ONE
-        for k in positions(a_q):
-            j, value = entry(a_q, k, x)
-            place = np.uint64(places[j])
-            if place < length and a_p[1][a_p[2] + place] == j:
-                G += value * entry(a_p, a_p[2] + place, x)[1].conjugate()
-        if len(known) and length:
-            values[q], known[q] = G, True
-        return a_q_x, N, G
-
-    return sparse
 
 
 @by_type

@@ -22,7 +22,6 @@ from .._typing import Array, Block, Indices
 from .jit import by_type, kernel
 from .simd import fused_pass
 from .storage import (
-    Overlaps,
     Row,
     Scalar,
     axpy,
@@ -32,12 +31,12 @@ from .storage import (
     is_zero,
     limits,
     lookahead_along,
-    measure_after,
     over,
     row,
     square,
     upcoming,
 )
+from .tables import Tables, measure_after
 from .tally import OUT_OF_RANGE, note, stretch_end
 
 
@@ -50,7 +49,7 @@ def oblique_sweep(
     y: Array,
     held: Block,
     pending: Array,
-    overlaps: Overlaps,
+    tables: Tables,
     tallies: Array,
 ) -> int:
     """Algorithms 2.1 and 3.1."""
@@ -64,7 +63,7 @@ def oblique_sweep(
         for k in range(start, stretch_end(tally, start, len(rows))):
             a_q, later = row(A, rows[np.uint64(k)]), upcoming(A, rows, k, ahead)
             label = labels[np.uint64(k)]
-            a_q_y, N_q, G = _meet(s, y, (a_o, a_p, a_q, later), label, overlaps)
+            a_q_y, N_q, G = _meet(s, y, (a_o, a_p, a_q, later), label, tables)
             r = b[np.uint64(label)] - a_q_y - t * G
             s = zero
             if tiny < N_q < huge:
@@ -98,7 +97,7 @@ def orthogonal_sweep(
     y: Array,
     held: Block,
     pending: Array,
-    overlaps: Overlaps,
+    tables: Tables,
     tallies: Array,
 ) -> int:
     """Kaczmarz's method, in which s stays zero."""
@@ -135,16 +134,16 @@ def add_pending(held: Block, pending: Array, y: Array) -> None:
 
 
 @by_type
-def _meet(s: Scalar, y: Array, o_p_q_later: tuple[Row, ...], label: int, overlaps: Overlaps) -> Any:
+def _meet(s: Scalar, y: Array, o_p_q_later: tuple[Row, ...], label: int, tables: Tables) -> Any:
     """Do y += s a_o^H, then return a_q y, N_q and G."""
 
-    def dense(s: Scalar, y: Array, o_p_q_later: Any, label: int, overlaps: Overlaps) -> Any:
+    def dense(s: Scalar, y: Array, o_p_q_later: Any, label: int, tables: Tables) -> Any:
         a_o, a_p, a_q, later = o_p_q_later
         return fused_pass(y, s, a_o, y, a_q, a_p, later)
 
-    def sparse(s: Scalar, y: Array, o_p_q_later: Any, label: int, overlaps: Overlaps) -> Any:
+    def sparse(s: Scalar, y: Array, o_p_q_later: Any, label: int, tables: Tables) -> Any:
         a_o, a_p, a_q, _ = o_p_q_later
         axpy(s, a_o, y)
-        return measure_after(a_q, label, a_p, y, overlaps)
+        return measure_after(a_q, label, a_p, y, tables)
 
     return dense if is_dense(o_p_q_later[0]) else sparse

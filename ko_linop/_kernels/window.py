@@ -17,7 +17,6 @@ import numpy as np
 from .._typing import Array, Block, Indices
 from .jit import by_type, helper, inline, kernel
 from .storage import (
-    Overlaps,
     Row,
     Scalar,
     abs2,
@@ -29,7 +28,6 @@ from .storage import (
     limits,
     lookahead_along,
     measure,
-    measure_after,
     over,
     pair,
     positions,
@@ -39,6 +37,7 @@ from .storage import (
     unscatter,
     upcoming,
 )
+from .tables import Tables, measure_after
 from .tally import OUT_OF_RANGE, note
 
 MEMBER = np.dtype([("label", "i8"), ("born", "i8"), ("norm", "f8")])
@@ -63,7 +62,7 @@ class Window(NamedTuple):
     r: Array
     t: Array
     work: Array
-    overlaps: Overlaps
+    tables: Tables
     #: The number of members and the number of steps so far.
     counts: Indices
 
@@ -166,7 +165,7 @@ def _measure_after(a_q: Row, label: int, a_p: Row, later: Row, window: Window, p
 
     def sparse(a_q: Row, label: int, a_p: Row, later: Row, window: Window, paired: bool) -> Any:
         if paired:
-            return measure_after(a_q, label, a_p, window.x, window.overlaps)
+            return measure_after(a_q, label, a_p, window.x, window.tables)
         a_q_x, N_q = measure(a_q, window.x, later)
         return a_q_x, N_q, a_q_x
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._typing import Array, Indices, Seed
 
 

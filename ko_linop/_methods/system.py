@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._rows.base import Rows, Tall
 from .._rows.blocks import read_only
 from .._rows.scaled import shift, shift_number

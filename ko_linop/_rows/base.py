@@ -6,7 +6,6 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import sparse
 
 from .._checks import matrix_shape, working_dtype
 from .._kernels import passes
+from .._lazy import cached_property
 from .._linalg import squared_norm
 from .._threads import map_threaded, serial_blas
 from .._typing import Array, Block, Indices, Matrix
@@ -23,7 +23,7 @@ from .layout import Space
 BLOCK_BYTES = 4 * 2**20
 DEFAULT_MEMORY = 2**30
 _HEAD_ROWS = 16
-#: Threads take this many dense entries at a time, and are woken for no fewer than four such parts.
+#: Threads take this many dense entries at a time. A sparse one counts for more.
 _PART_ENTRIES = 2**19
 #: The operations that are worth waking a thread for, which may have to wait for a core on which
 #: BLAS is spinning; and the most between two chances for Ctrl-C.
@@ -293,9 +293,10 @@ class Rows:
     def parts(self) -> list[slice]:
         """How threads share a pass over rows in memory. Each part may cost a vector of length n."""
         m, n = self.shape
-        work = int(m * self.row_entries) * (6 if is_sparse(self.resident) else 1)
-        count = min(work // max(_PART_ENTRIES, 32 * n), m, 64)
-        if count < 4:
+        weight, fewest = (3, 2) if is_sparse(self.resident) else (1, 4)
+        count = min(int(m * self.row_entries) * weight // max(_PART_ENTRIES, 16 * n), m, 64)
+        count -= count % 2
+        if count < fewest:
             return [slice(0, m)]
         return [slice(m * i // count, m * (i + 1) // count) for i in range(count)]
 

@@ -3,12 +3,13 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._lazy import cached_property
 from .._typing import Array, Block, Indices, Matrix
 from .._warn import warn
 from .base import BLOCK_BYTES, DEFAULT_MEMORY, Products, Rows

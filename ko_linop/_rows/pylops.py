@@ -3,13 +3,14 @@
 import math
 import sys
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._checks import working_dtype
+from .._lazy import cached_property
 from .._typing import Matrix
 from .base import Products
 from .blocks import nbytes

@@ -23,9 +23,8 @@ class GramFactor(abc.ABC):
     condition: float
     #: The null space of B, without its empty columns.
     null: NullSpace | None = None
-    #: Whether `solve` is right to a few digits in every direction, without iterating.
-    exact = True
-    #: Whether it could tell the null directions from those that are only weak.
+    #: Whether it could tell the null directions from those that are only weak. Then `solve` is
+    #: right to a few digits in every direction.
     resolved = True
 
     @abc.abstractmethod

@@ -18,14 +18,15 @@ from ..._threads import Lock
 from ..._typing import Array
 from .analysis import Analysis, TooLargeError
 from .base import GramFactor
+from .cholesky import Cholesky
 from .dense import COPIES, DenseFactor
 from .normal import column_norms, dense_gram
 from .nullspace import FINEST, rank_tolerance
 from .sides import Assessment, ByColumns, ByOrthogonalRows, ByRows, Factorisation, Problem
-from .sparse import SparseFactor
+from .sparse import sparse_factor
 
 #: A sparse matrix with no more entries than this, zeros included, is quicker as a dense one.
-_TINY = 2**14
+TINY = 2**14
 #: Up to this order, the Gram matrix of a sparse matrix is factored as a dense one.
 _LOW_ORDER = 200
 #: Up to this condition number, a factor of the Gram matrix needs no second opinion.
@@ -58,61 +59,72 @@ def suits_sparse(rows: Rows) -> bool:
 class Factoriser:
     """Makes the factorisation of one matrix, at most once, and keeps it.
 
-    The rows are an argument, since those on a cluster last for only one solve.
+    A sparse factor is made in stages, each of which tells more of what the rest will cost. The
+    problem is an argument, since rows on a cluster last for only one solve.
     """
 
     def __init__(self) -> None:
         self._lock = Lock()
         self.result: Factorisation | None = None
-        #: For a sparse factor: not yet made, or made, or the reason that there is none.
-        self.analysis: Analysis | TooLargeError | None = None
-        #: A if it is tall and A^H if wide, in memory, once it has been analysed.
-        self._tall: Rows | None = None
+        #: The latest stage of a sparse factor.
+        self.stage: Analysis | Cholesky | None = None
+        #: Whether a sparse factor may yet be made, and its bytes if those were too many.
+        self.may_be_sparse, self._needs = True, math.inf
 
-    def analyse(self, rows: Rows) -> None:
+    def advance(self, problem: Problem) -> bool:
+        """Do the next stage of a sparse factor. False if there is none."""
         with self._lock:
-            if self.analysis is None and self.result is None and suits_sparse(rows):
-                try:
-                    self.analysis = self._analyse(rows)
-                except TooLargeError as error:
-                    self.analysis = error.with_traceback(None)
-
-    def _analyse(self, rows: Rows) -> Analysis:
-        matrix = rows.load()
-        if matrix is None:
-            raise TooLargeError(min(rows.shape), rows.memory + 1, rows.memory)
-        tall: Rows = rows if isinstance(rows, SparseRows) else SparseRows(sparse.csr_array(matrix))
-        self._tall = tall = adjoint_rows(tall) if rows.shape[0] < rows.shape[1] else tall
-        analysis = Analysis(tall.load(), rows.memory)
-        if not np.isfinite(analysis.squares).all():
-            rows.peak()  # raises if A is not finite
-        return analysis
+            if self.result or not (self.may_be_sparse and suits_sparse(problem.rows)):
+                return False
+            if self.stage is None:
+                self.stage = self._analyse(problem.rows)
+            elif isinstance(self.stage, Analysis):
+                self._analysis, self.stage = self.stage, Cholesky(self.stage, problem.damp)
+            else:
+                self.result, self.stage = self._finish(problem, self.stage), None
+                del self._analysis, self._tall
+            self.may_be_sparse = self.stage is not None
+            return True
 
     def factorise(self, problem: Problem) -> tuple[Factorisation, Assessment | None]:
         """The factorisation, and the assessment of x0 if that came with it."""
         with self._lock:
             first = None
+            while self.advance(problem):
+                pass
             if self.result is None:
-                self.analyse(problem.rows)
-                self.result = self._sparse(problem)
-                if self.result is None:
-                    self.result, first = self._dense(problem)
-                self.analysis = None
+                self.result, first = self._dense(problem)
             return self.result, first
 
-    def _sparse(self, problem: Problem) -> Factorisation | None:
-        """None if a dense factor would do better, or if there is no sparse one."""
-        rows, damp, analysis, B = problem.rows, problem.damp, self.analysis, self._tall
-        if not isinstance(analysis, Analysis) or B is None:
+    def _analyse(self, rows: Rows) -> Analysis | None:
+        if (matrix := rows.load()) is None:
             return None
-        if not analysis.is_in_range and fits_dense(rows):
+        tall: Rows = rows if isinstance(rows, SparseRows) else SparseRows(sparse.csr_array(matrix))
+        tall = adjoint_rows(tall) if rows.shape[0] < rows.shape[1] else tall
+        try:
+            analysis = Analysis(tall.load(), rows.memory)
+        except TooLargeError as error:
+            self._needs = error.args[1]
             return None
+        if not analysis.is_in_range:
+            rows.peak()  # raises if A is not finite
+            return None
+        self._tall = tall
+        return analysis
+
+    def _finish(self, problem: Problem, cholesky: Cholesky) -> Factorisation | None:
+        """None if a dense factor would do better."""
+        rows, damp, B = problem.rows, problem.damp, self._tall
+
+        def make(damp: float, tolerance: float) -> GramFactor:
+            made = cholesky if damp == cholesky.damp else Cholesky(self._analysis, damp)
+            return sparse_factor(B, made, tolerance)
+
         is_wide = B.shape != rows.shape
-        tolerance = FINEST if is_wide else rank_tolerance(problem.x0.dtype)
-        factor = _factor(partial(SparseFactor, B, analysis), damp, tolerance)
+        factor = _factor(make, damp, FINEST if is_wide else rank_tolerance(problem.x0.dtype))
         # A A^H depends on the units of the columns. `_by_rows` can make up for that.
         is_doubtful = is_wide and factor.condition > 100 * _BENIGN and _fits_orthogonal_rows(B)
-        if (is_doubtful or not factor.exact) and fits_dense(rows):
+        if (is_doubtful or not factor.resolved) and fits_dense(rows):
             return None
         if not is_wide:
             return ByColumns(factor, B, damp)
@@ -123,10 +135,11 @@ class Factoriser:
     def _dense(self, problem: Problem) -> tuple[Factorisation, Assessment | None]:
         rows, damp, order = problem.rows, problem.damp, order_of(problem.rows)
         if not fits_dense(rows):
-            needs = self.analysis.args[1] if isinstance(self.analysis, TooLargeError) else math.inf
-            raise TooLargeError(order, min(needs, dense_bytes(order, rows.dtype)), rows.memory)
+            raise TooLargeError(
+                order, min(self._needs, dense_bytes(order, rows.dtype)), rows.memory
+            )
         tolerance, own = rank_tolerance(problem.x0.dtype), None
-        if math.prod(rows.shape) <= _TINY and is_sparse(block := rows.whole()):
+        if math.prod(rows.shape) <= TINY and is_sparse(block := rows.whole()):
             rows = own = DenseRows(as_matrix(block, rows.shape[1]).toarray())
         if order < rows.shape[1]:
             return _by_rows(rows, damp, tolerance), None

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._kernels import blas
 from ..._kernels import cholesky as kernels
-from ..._linalg import adjoint, scale_rows
+from ..._linalg import adjoint, norm, scale_rows, squared_norm
 from ..._threads import serial_blas
 from ..._typing import Array
 from .analysis import Analysis
@@ -15,6 +15,8 @@ from .normal import unit_scale
 
 #: Operations between two chances for Ctrl-C.
 _WORK = 2**31
+#: A direction is weak if the shift is more than this share of its shifted eigenvalue.
+WEAK = 3e-3
 
 
 class Cholesky:
@@ -24,6 +26,11 @@ class Cholesky:
     """
 
     def __init__(self, analysis: Analysis, damp: float) -> None:
+        self.damp, self.spare, self.entries = (
+            damp,
+            analysis.spare,
+            int(analysis.structure.offsets[-1]),
+        )
         self.scale = scale = unit_scale(analysis.squares, damp)
         self._L, self.dtype = analysis.structure, analysis.dtype
         self._tallest = int(np.diff(self._L.starts).max())
@@ -39,6 +46,16 @@ class Cholesky:
             V = self.forward(scale_rows(scale, adjoint(analysis.dense_rows)))
             self._directions, singular, _ = np.linalg.svd(V, full_matrices=False)
             self._shrink = 1 - 1 / np.hypot(1, singular)
+        before = self.filter(np.random.default_rng(1).standard_normal(len(scale)))
+        #: A random vector after filtering, and how much of it the last filter kept.
+        self.probe = self.filter(before)
+        if norm(self.probe) > WEAK / 10 * norm(before):  # too close to call after two steps
+            before, self.probe = self.probe, self.filter(self.probe)
+        self.kept = norm(self.probe) / norm(before)
+
+    def weak_directions(self) -> float:
+        """About how many there are."""
+        return max(squared_norm(self.probe), 1.0) if self.kept > WEAK else 0.0
 
     def _routines(self) -> tuple[int, int, int]:
         dtype = self.dtype

@@ -116,7 +116,7 @@ class Refinement:
             spare = self._system.rows.shape[0] - (side.rank or 0)
             noise = best.residual / math.sqrt(spare) if spare else 0.0
             noisy = condition > 1e6 or noise * condition / factor.largest > best.size / 3
-        found = Findings(side.rank, side.condition, factor.exact, self._at_floor, noisy)
+        found = Findings(side.rank, side.condition, factor.resolved, self._at_floor, noisy)
         return found if factor.resolved else found._replace(unresolved=True)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import adjoint, column_squares, graded_qr, scale_rows, squared_norm
+from ..._linalg import adjoint, column_squares, graded_qr, norms, scale_rows, squared_norm
 from ..._typing import Array
 
 _SINGLE = 2.0**-21
@@ -49,36 +49,42 @@ class NullBasis:
 
 
 class ImplicitNullSpace:
-    """A null space too large for a basis, known by `project`, its projector for unit columns.
+    """A null space too large for a basis, known by its projector for unit columns.
 
-    The null vector nearest to a given one in the caller's units is found by conjugate gradients.
+    ``project(values, transposed)`` applies that. The null vector nearest to a given one in the
+    caller's units is found by conjugate gradients. `sensitivity` is as for `NullBasis`.
     """
 
-    def __init__(self, project: Callable[[Array], Array], scale: Array) -> None:
-        self._project, self._scale = project, scale
-        # This diagonal is the exact preconditioner if no two null vectors share a column.
+    def __init__(
+        self, project: Callable[[Array, bool], Array], scale: Array, sensitivity: Array
+    ) -> None:
         draws = np.random.default_rng(0).standard_normal((len(scale), 8))
-        share = column_squares(project(draws).T)
-        self._support = share > 1e-20
-        weighted = column_squares(project(scale_rows(scale * self._support, draws)).T)
-        self._inverse = np.divide(share, weighted, out=np.zeros(len(scale)), where=self._support)
+        null = project(draws, False)
+        share = column_squares(null.T)
+        support = share > np.maximum(1e-7, 2.0**-48 * sensitivity) ** 2
+        self._project, self._scale = project, scale * support
+        # This diagonal is the exact preconditioner if no two null vectors share a column.
+        weighted = norms(project(scale_rows(self._scale**2, null), False).T)
+        self._inverse = np.divide(share**0.5, weighted, out=np.zeros(len(scale)), where=support)
 
     def remove(self, values: Array) -> Array:
         if values.ndim == 2:
             return np.column_stack([self.remove(column) for column in values.T])
-        project, scale = self._project, self._scale * self._support
+        project, scale = self._project, self._scale
         direction = previous = np.zeros_like(values)
-        product, goal = 1.0, 1e-22 * squared_norm(values)
-        for _ in range(200):
-            gradient = project(scale * values)
+        best, least, idle, product = values, np.inf, 0, 1.0
+        goal = 1e-22 * squared_norm(values[scale > 0])
+        for _ in range(500):
+            gradient = project(scale * values, True)
             preconditioned = self._inverse * gradient
             # This is about the squared norm of what is left to remove.
             left = np.vdot(gradient, preconditioned).real
-            if left <= goal:
+            best, least, idle = (values, left, 0) if left < least else (best, least, idle + 1)
+            if left <= goal or idle > 24:
                 break
             # Polak and Ribiere's formula, since rounding makes `project` a little nonlinear.
             keep = (left - np.vdot(previous, preconditioned).real) / product
-            direction = scale * project(preconditioned) + keep * direction
+            direction = scale * project(preconditioned, False) + keep * direction
             step = np.vdot(direction, values) / squared_norm(direction)
             values, previous, product = values - step * direction, gradient, left
-        return values
+        return best

@@ -10,120 +10,43 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..._linalg import adjoint, norm, norms, scale_rows, spectral_norm, squared_norm
+from ..._linalg import adjoint, column_squares, norm, norms, scale_rows, spectral_norm, squared_norm
 from ..._rows.base import Rows
 from ..._threads import serial_blas
 from ..._typing import Array
-from .analysis import Analysis
 from .base import GramFactor
-from .cholesky import Cholesky
-from .levels import resolve
+from .cholesky import WEAK, Cholesky
+from .levels import PIVOT, resolve, split
 from .normal import image, residual
 from .nullspace import ImplicitNullSpace, NullBasis, null_level
 
-#: A direction is weak if the shift is more than this share of its shifted eigenvalue.
-_WEAK = 3e-3
 #: The most weak directions that get a basis, and the copies of it that are alive at once.
-_MOST_WEAK, _COPIES = 256, 8
-#: The most steps of conjugate gradients that make up for weak directions without a basis.
-_STEPS = 30
+MOST_WEAK, _COPIES = 256, 8
+
+
+def sparse_factor(rows: Rows, cholesky: Cholesky, tolerance: float) -> GramFactor:
+    with serial_blas:
+        found = _find_weak(cholesky, np.random.default_rng(0))
+        if found is None:
+            return SingularSparseFactor(rows, cholesky, tolerance)
+        return SparseFactor(rows, cholesky, tolerance, *found)
 
 
 class SparseFactor(GramFactor):
-    def __init__(self, rows: Rows, analysis: Analysis, damp: float, tolerance: float) -> None:
-        self._rows, self._damp = rows, damp
-        self._C = Cholesky(analysis, damp)
-        with serial_blas:
-            self._examine(tolerance, analysis.spare)
+    """With a basis of the `weak` directions. The filter keeps `kept` of the next one."""
 
-    def _examine(self, tolerance: float, budget: int) -> None:
-        C = self._C
-        self.scale, n = C.scale, len(C.scale)
-        self._weak = self._more = np.zeros((n, 0), C.dtype)
-        self._is_singular = False
-        rng = np.random.default_rng(0)
-        self.largest = self._largest(rng)
-        self.rank, level = int(np.count_nonzero(self.scale)), null_level(tolerance, self.largest)
-        before = C.filter(rng.standard_normal(n))
-        probe = C.filter(before)
-        kept = norm(probe) / norm(before)
-        if kept > _WEAK / 10:  # too close to call after two steps
-            before, probe = probe, C.filter(probe)
-            kept = norm(probe) / norm(before)
-        if kept > _WEAK:
-            most = min(_MOST_WEAK, budget // (_COPIES * n * C.dtype.itemsize))
-            found = self._find_weak(squared_norm(probe), most, rng)
-            if found is None:
-                self._do_without_basis(probe, level, rng)
-                return
-            self._weak, kept = found
-        smallest = (C.shift * (1 / kept - 1)) ** 0.5 if kept else 1.0
-        if self._weak.size:
-            self._resolve(level, 1 / smallest)
-        self.condition = max(self.largest * max(1 / smallest, spectral_norm(self._more)), 1.0)
-
-    def _gram_times(self, vector: Array) -> Array:
-        """With unit columns, and from A itself."""
-        x = (self.scale * vector).astype(np.result_type(vector, self._C.dtype), copy=False)
-        return self.scale * (self._damp**2 * x - residual(self._rows, x[:0], x)[1])
-
-    def _largest(self, rng: np.random.Generator) -> float:
-        vector = self._gram_times(1 + rng.standard_normal(len(self.scale)))
-        return max(norm(self._gram_times(vector)) / (norm(vector) or 1), 1.0) ** 0.5
-
-    def _find_weak(
-        self, guess: float, most: int, rng: np.random.Generator
-    ) -> tuple[Array, float] | None:
-        """An orthonormal basis of them, and how much the filter keeps of the next direction."""
-        n, width = len(self.scale), int(guess + 3 * guess**0.5) + 4
-        while (width := min(width, n)) <= most:
-            Q = _orthonormal(self._C.filter(rng.standard_normal((n, width))))
-            filtered = self._C.filter(Q)
-            kept, vectors = np.linalg.eigh(adjoint(Q) @ filtered)
-            is_weak = kept > _WEAK
-            if is_weak.sum() <= width - 2 or width == n:
-                rest = float(kept[~is_weak].max(initial=0))
-                return _orthonormal(filtered @ vectors[:, is_weak]), rest
-            width *= 2
-        return None
-
-    def _resolve(self, level: float, sensitivity: float) -> None:
-        product = partial(image, self._rows, self._damp, self.scale)
-        strong = self._forward, self._backward
-        self._more, null = resolve(product, strong, self._weak.copy(), level)
+    def __init__(self, rows: Rows, C: Cholesky, tolerance: float, weak: Array, kept: float) -> None:
+        self._C, self.scale, self._weak = C, C.scale, weak
+        self.largest = _largest(rows, C, np.random.default_rng(0))
+        inverse = (C.shift * (1 / kept - 1)) ** -0.5 if kept > 0 else 1.0
+        product, level = partial(image, rows, C.damp, C.scale), null_level(tolerance, self.largest)
+        self._more, null = resolve(product, (self._forward, self._backward), weak.copy(), level)
+        self.rank = int(np.count_nonzero(C.scale)) - null.shape[1]
+        self.condition = max(self.largest * max(inverse, spectral_norm(self._more)), 1.0)
         if null.size:
-            self.rank = int(np.count_nonzero(self.scale)) - null.shape[1]
             # In echelon form, independent dependencies among the columns come apart.
             order, L, _ = scipy.linalg.lu(null, p_indices=True, check_finite=False)
-            echelon = (L @ np.linalg.inv(L[: L.shape[1]]))[order]
-            self.null = NullBasis(echelon, self.scale, sensitivity)
-
-    def _do_without_basis(self, probe: Array, level: float, rng: np.random.Generator) -> None:
-        """`probe` is a random weak direction, so if it is null then all of them are."""
-        self.rank, self._is_singular = None, True
-        for self.exact in (True, False):
-            null = self._purge(self._purge(probe))
-            x = self.scale * null
-            size = residual(self._rows, x[:0], x)[0] + self._damp**2 * squared_norm(x)
-            if size <= level**2 * squared_norm(probe):
-                if norm(null) > 1e-3 * norm(probe):
-                    self.null = ImplicitNullSpace(self._project, self.scale)
-                white = rng.standard_normal(self._rows.shape[0])
-                s = self.scale * residual(self._rows, white, np.zeros_like(x))[1]
-                # From above: this is about the Frobenius norm of the pseudoinverse.
-                self.condition = self.largest * norm(self._solve_scaled(s)[0])
-                return
-        self.resolved, self.condition = False, self.largest / self._C.shift**0.5
-
-    def _purge(self, vector: Array) -> Array:
-        """Take out of a weak direction what A does not send to zero."""
-        return vector - self._solve_scaled(self._gram_times(vector))[0]
-
-    def _project(self, values: Array) -> Array:
-        values = self._C.filter(self._C.filter(values))
-        if self.exact:
-            return values
-        return np.apply_along_axis(self._purge, 0, values)
+            self.null = NullBasis((L @ np.linalg.inv(L[: L.shape[1]]))[order], C.scale, inverse)
 
     def _strong_part(self, values: Array) -> Array:
         Q = self._weak
@@ -135,40 +58,120 @@ class SparseFactor(GramFactor):
     def _backward(self, values: Array) -> Array:
         return self._strong_part(self._C.backward(values))
 
-    def _precondition(self, s: Array) -> tuple[Array, Any]:
-        if self._is_singular and self.exact:  # or the shift would magnify rounding in s
-            s = s - self._C.filter(s)
+    def solve(self, s: Array) -> tuple[Array, Any]:
+        s = scale_rows(self.scale, s)
         y = self._forward(s)
-        if not self._more.size:
-            return self._backward(y), norms(y)
-        rest = adjoint(self._more) @ s
-        return self._backward(y) + self._more @ rest, np.hypot(norms(y), norms(rest))
+        z, size = self._backward(y), norms(y)
+        if self._more.size:
+            y = adjoint(self._more) @ s
+            z, size = z + self._more @ y, np.hypot(size, norms(y))
+        return scale_rows(self.scale, z), size
 
-    def _conjugate_gradients(self, s: Array) -> tuple[Array, float]:
-        direction, size = self._precondition(s)
-        z, total, first = np.zeros_like(direction), 0.0, size
-        noise = 2.0**-50 * norm(s) / self._C.shift**0.5
-        for _ in range(_STEPS):
-            if size <= max(1e-9 * first, noise):
-                break
-            image = self._gram_times(direction)
-            step = size**2 / np.vdot(direction, image).real
-            z, s, total = z + step * direction, s - step * image, total + step * size**2
-            (preconditioned, size), before = self._precondition(s), size
-            direction = preconditioned + (size / before) ** 2 * direction
-        return z, max(total**0.5, first)
 
-    def _solve_scaled(self, s: Array) -> tuple[Array, Any]:
-        if self.exact:
-            return self._precondition(s)
-        if s.ndim == 1:
-            return self._conjugate_gradients(s)
-        columns, sizes = zip(*map(self._conjugate_gradients, s.T), strict=True)
-        return np.column_stack(columns), np.array(sizes)
+class SingularSparseFactor(GramFactor):
+    """For more weak directions than a basis could hold. All but a few must be null.
+
+    Those few get columns T, for which A T is orthonormal, and are deflated from every solve.
+    """
+
+    rank = None
+
+    def __init__(self, rows: Rows, cholesky: Cholesky, tolerance: float) -> None:
+        self._C, self.scale, n = cholesky, cholesky.scale, len(cholesky.scale)
+        self._image = partial(image, rows, cholesky.damp, self.scale)
+        self._T = self._GT = np.zeros((n, 0), cholesky.dtype)
+        rng = np.random.default_rng(0)
+        self.largest = _largest(rows, cholesky, rng)
+        level = null_level(tolerance, self.largest)
+        most = min(MOST_WEAK // 2, cholesky.spare // (_COPIES * n * cholesky.dtype.itemsize))
+        probe, rounds = cholesky.probe[:, None], 0
+        # The probe is a random weak direction, so if it is null then all of them are.
+        while self._size_in_a(self._purged(probe)) > level * norm(cholesky.probe):
+            rounds, width = rounds + 1, 8 + 2 * self._T.shape[1]
+            if width > most or rounds > 12:
+                self.resolved, self.condition = False, self.largest / cholesky.shift**0.5
+                self._T = self._GT = self._T[:, :0]
+                return
+            self._extend(self._project(rng.standard_normal((n, width)), False), level)
+        self.null = ImplicitNullSpace(self._project, self.scale, norms(self._T.T))
+        x = np.zeros(n, cholesky.dtype)
+        s = self.scale * residual(rows, rng.standard_normal(rows.shape[0]), x)[1]
+        # From above: this is about the Frobenius norm of the pseudoinverse.
+        self.condition = self.largest * norm(self._solve(s)[0])
+
+    def _size_in_a(self, vector: Array) -> float:
+        return float(self._image(vector)[1].real.item() ** 0.5)
+
+    def _purged(self, vectors: Array) -> Array:
+        """Without what A does not send to zero, as far as the factor can tell."""
+        for _ in range(2):
+            vectors = vectors - self._solve(self._image(vectors)[0])[0]
+        return vectors
+
+    def _extend(self, probes: Array, level: float) -> None:
+        """Add to T the weak directions in `probes`, which unlike the null ones survive A."""
+        weak = self._C.filter(self._C.filter(self._image(probes)[0]))
+        weak = self._deflated(weak)
+        weak /= np.sqrt(column_squares(weak).max())
+        product, gram = self._image(weak)
+        more = split(gram, max(PIVOT * gram.diagonal().real.max(), level**2))[0]
+        self._T, self._GT = np.hstack([self._T, weak @ more]), np.hstack([self._GT, product @ more])
+
+    def _project(self, values: Array, transposed: bool) -> Array:
+        T, GT, keep = self._T, self._GT, self._C.filter
+        for _ in range(2 if transposed else 0):
+            values = values - GT @ (adjoint(T) @ values)
+        # Rounding makes the filter mix null vectors by about e = 1e-3. Its square is corrected by
+        # the series for (1 - e)^-2.
+        values = error = keep(keep(values))
+        for coefficient in (2, 3, 4):
+            error = error - keep(error)
+            values = values + coefficient * error
+        return values if transposed else self._deflated(values)
+
+    def _deflated(self, values: Array) -> Array:
+        for _ in range(2):  # since A T is orthonormal only to eps times the condition number
+            values = values - self._T @ (adjoint(self._GT) @ values)
+        return values
+
+    def _solve(self, s: Array) -> tuple[Array, Any]:
+        along = adjoint(self._T) @ s
+        s = s - self._GT @ along
+        # Without its null part, or the shift would magnify the rounding in s.
+        y = self._C.forward(s - self._C.filter(s) if self.resolved else s)
+        z = self._C.backward(y)
+        return z + self._T @ (along - adjoint(self._GT) @ z), np.hypot(norms(y), norms(along))
 
     def solve(self, s: Array) -> tuple[Array, Any]:
-        z, size = self._solve_scaled(scale_rows(self.scale, s))
+        z, size = self._solve(scale_rows(self.scale, s))
         return scale_rows(self.scale, z), size
+
+
+def _largest(rows: Rows, cholesky: Cholesky, rng: np.random.Generator) -> float:
+    """The largest singular value with unit columns, from below."""
+    start = (1 + rng.standard_normal((len(cholesky.scale), 1))).astype(cholesky.dtype)
+    product, gram = image(rows, cholesky.damp, cholesky.scale, start)
+    return max(squared_norm(product.ravel()) / (gram.real.item() or 1), 1.0) ** 0.5
+
+
+def _find_weak(C: Cholesky, rng: np.random.Generator) -> tuple[Array, float] | None:
+    """An orthonormal basis of them, and how much the filter keeps of the next direction."""
+    n, guess = len(C.scale), C.weak_directions()
+    if not guess:
+        return np.zeros((n, 0), C.dtype), C.kept
+    most = min(MOST_WEAK, C.spare // (_COPIES * n * C.dtype.itemsize))
+    width = int(guess + 2 * guess**0.5) + 4
+    while (width := min(width, n)) <= most:
+        Q = _orthonormal(C.filter(rng.standard_normal((n, width))))
+        filtered = C.filter(Q)
+        kept, vectors = np.linalg.eigh(adjoint(Q) @ filtered)
+        is_weak = kept > WEAK
+        if is_weak.sum() <= width - 2 or width == n:
+            return _orthonormal(filtered @ vectors[:, is_weak]), float(
+                kept[~is_weak].max(initial=0)
+            )
+        width *= 2
+    return None
 
 
 def _orthonormal(matrix: Array) -> Array:

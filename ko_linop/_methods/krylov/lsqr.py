@@ -57,8 +57,9 @@ class Lsqr(Method):
     def _restart(self) -> float:
         """Start the recurrence from the true residual of x, and return its undamped norm."""
         system, state, vectors = self.system, self.state, self._vectors
-        self._start = self.solution()
-        vectors[D] = vectors[TAIL] = 0
+        if self.iterations:
+            self._start = self.solution()
+            vectors[D] = vectors[TAIL] = 0
         self._u = system.rows.clone(system.tall_b)
         u2 = self._pass(self._start, 1.0, self._u)  # so u is minus the residual
         vectors[-1] = self._start - system.x0

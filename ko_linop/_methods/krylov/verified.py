@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 from ..._kernels.lsqr import PRODUCT, D, V
+from ..._lazy import cached_property
 from ..._linalg import double, norm, squared_norm
 from ..._result import Status
 from ..._typing import Array
@@ -138,7 +138,7 @@ class VerifiedLsqr(Lsqr):
         is_done = estimate <= self._goal and self._cosine() <= self._cosine_goal
         self._side = self._side or (self._affordable(self.iterations) if self.istop > 1 else None)
         scaled = norm(gradient / self._weights)
-        is_computed = self._side is not None and self._side.factor.exact
+        is_computed = self._side is not None and self._side.factor.resolved
         if self._side and is_computed:
             error, floor = self._computed_error(self._side, x)
         else:
@@ -206,5 +206,5 @@ class VerifiedLsqr(Lsqr):
     def findings(self) -> Findings:
         side = self._side
         rank, condition = (side.rank, side.condition) if side else (None, None)
-        computed = side is not None and side.factor.exact
+        computed = side is not None and side.factor.resolved
         return Findings(rank, condition, computed, self._at_floor, ill_posed=self._ill_posed)

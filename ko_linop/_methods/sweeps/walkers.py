@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import sweep
-from ..._kernels.storage import Overlaps
+from ..._kernels.tables import Tables
 from ..._kernels.window import MEMBER, Rule, Window, window_sweep
 from ..._rows.blocks import is_sparse, row_format, spare_rows
 from ..._typing import Array, Block, Indices
@@ -19,8 +19,8 @@ class Walker(abc.ABC):
         self.tally = tally
         self._x = x.copy()
         self._format: tuple[Any, ...] | None = None
-        #: The number of rows, for as long as each always follows the same one. Their inner products
-        #: are then kept.
+        #: The number of rows, for as long as each always follows the same one. Their norms and
+        #: inner products are then kept.
         self.cycle = 0
 
     def walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
@@ -34,12 +34,17 @@ class Walker(abc.ABC):
             self._format = row_format(block)
             self._allocate(block)
 
-    def _new_overlaps(self, block: Block, oblique: bool) -> Overlaps:
-        m, n = (self.cycle, len(self._x)) if oblique and is_sparse(block) else (0, 0)
-        return Overlaps(np.zeros(m, self._x.dtype), np.zeros(m, bool), np.zeros(n, np.uint32))
+    def _new_tables(self, block: Block, oblique: bool) -> Tables:
+        x = self._x
+        m, n = (self.cycle, len(x)) if oblique and is_sparse(block) else (0, 0)
+        return Tables(np.zeros(m, x.real.dtype), np.zeros(m, x.dtype), np.zeros(n, np.uint32))
 
-    def _usable(self, overlaps: Overlaps) -> Overlaps:
-        return overlaps if self.cycle else overlaps._replace(known=overlaps.known[:0])
+    def _usable(self, tables: Tables) -> Tables:
+        return (
+            tables
+            if self.cycle or not len(tables.norms)
+            else tables._replace(norms=tables.norms[:0])
+        )
 
     def forget_labels(self) -> None:  # noqa: B027 (not every walker keeps any)
         """The next b and v are numbered differently from the last."""
@@ -70,11 +75,11 @@ class PaperWalker(Walker):
         n, dtype = len(self._x), self._x.dtype
         self._held = spare_rows(block, 2, n)
         self._pending = np.array([0, 0, 1], dtype)
-        self._overlaps = self._new_overlaps(block, self._oblique)
+        self._tables = self._new_tables(block, self._oblique)
 
     def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
         kernel = sweep.oblique_sweep if self._oblique else sweep.orthogonal_sweep
-        state = self._x, self._held, self._pending, self._usable(self._overlaps), self.tally
+        state = self._x, self._held, self._pending, self._usable(self._tables), self.tally
         return kernel(block, rows, labels, b, *state)
 
     def solution(self) -> Array:
@@ -123,10 +128,10 @@ class WindowWalker(Walker):
             r=np.zeros(size, double),
             t=np.zeros(size, double),
             work=np.zeros(n if is_sparse(block) else 0, self._x.dtype),
-            overlaps=self._new_overlaps(block, self.rule.depth == 1),
+            tables=self._new_tables(block, self.rule.depth == 1),
             counts=np.zeros(2, np.intp),
         )
 
     def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
-        window = self.window._replace(overlaps=self._usable(self.window.overlaps))
+        window = self.window._replace(tables=self._usable(self.window.tables))
         return window_sweep(block, rows, labels, b, v, window, self.rule, self.tally)
