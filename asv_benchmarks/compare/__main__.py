@@ -3,12 +3,14 @@
 import argparse
 
 from ..tables import print_table
-from . import cluster, dense, peers, problems, real, startup, steps, storage, tomography
+from . import cluster, dense, large, peers, problems, real, startup, steps, storage, tomography
 
 SECTIONS = {
     "regressions": problems.dense,
     "sparse": problems.large_sparse,
     "iteration": problems.lsqr_iteration,
+    "large": large.sparse_scaling,
+    "disk": large.out_of_core,
     "dense": dense.against_lsqr,
     "peers": peers.speedups,
     "kaczmarz": peers.kaczmarz_package,

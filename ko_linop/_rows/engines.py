@@ -59,12 +59,14 @@ class ClusterEngine:
         self._held.update({id(future): future for future in futures})
         return futures
 
-    def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
-        return self._hold(self._client.map(function, *columns, key="ko_linop", pure=False))
+    def map(
+        self, function: Callable[..., Any], *columns: Sequence[Any], key: str = "ko_linop"
+    ) -> list[Any]:
+        return self._hold(self._client.map(function, *columns, key=key, pure=False))
 
     def sum(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Any:
         """The sum of what `map` would give, formed on the workers."""
-        terms = self.map(function, *columns)
+        terms = self.map(function, *columns, key="ko_linop-pass")
         while len(terms) > 1:
             terms = self.map(_add, _groups(terms))
         return self._client.gather(terms)[0]
