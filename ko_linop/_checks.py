@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any
 
 import numpy as np
@@ -24,17 +25,62 @@ def as_numbers(value: Any, name: str) -> Array:
     """`value` as a numeric ndarray, which is not a copy if it already was one."""
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
-    parts = value if isinstance(value, list | tuple) else [value]
-    if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ma.MaskedArray)):
-        raise ValueError(f"{name} has masked values; fill them in or drop those rows")
     try:
-        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        array = np.asarray(_unmasked(value, name))
+    except MaskedError:
+        raise
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if array.dtype == object:
         array = _from_objects(array, name)
     working_dtype(array.dtype, name)
     return array
+
+
+class MaskedError(ValueError):
+    """Converting a masked array would expose whatever lies under the mask."""
+
+
+def _unmasked(value: Any, name: str) -> Any:
+    """`value` with any lazy array in it loaded, in the way that keeps its mask. Raises on one."""
+    if isinstance(value, list | tuple):
+        is_plain = all(type(part) in (float, int) for part in value)
+        return value if is_plain else [_unmasked(part, name) for part in value]
+    if hasattr(value, "__dask_graph__") and hasattr(value, "compute"):
+        value = value.compute()
+    if is_pydata_sparse(value) or sparse.issparse(value):
+        return value.todense()
+    if is_stored(value) and getattr(value, "shape", ()):
+        value = value[:]
+    if hasattr(value, "__array__"):
+        value = np.asanyarray(value)
+    if np.ma.is_masked(value):
+        raise MaskedError(f"{name} has masked values; fill them in or drop those rows")
+    return value
+
+
+def is_stored(value: Any) -> bool:
+    """Whether it is an array that is read by slicing, such as one on disk."""
+    is_sliceable = hasattr(value, "__getitem__") and isinstance(
+        getattr(value, "dtype", 0), np.dtype
+    )
+    return is_sliceable and not isinstance(value, np.ndarray | np.generic)
+
+
+def is_pydata_sparse(value: Any) -> bool:
+    module = sys.modules.get("sparse")
+    return module is not None and isinstance(value, getattr(module, "SparseArray", ()))
+
+
+def from_pydata_sparse(matrix: Any, name: str) -> Any:
+    """The same as one of SciPy's, and anything else as it is."""
+    if not is_pydata_sparse(matrix):
+        return matrix
+    matrix_shape(matrix.shape)
+    if matrix.fill_value != 0:
+        raise ValueError(f"{name} has the fill value {matrix.fill_value}; expected 0")
+    coo = matrix.asformat("coo")
+    return sparse.coo_array((coo.data, tuple(coo.coords)), shape=coo.shape)
 
 
 def _from_objects(array: Array, name: str) -> Array:

@@ -6,12 +6,14 @@ kernels are serial, release the GIL, and are run from plain Python threads.
 
 import contextlib
 import functools
+import math
 import os
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -28,8 +30,17 @@ _LIMIT_VARIABLES = (
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
+def _pool() -> Executor:
+    # Importing it fails once the main thread has ended.
+    from concurrent.futures import ThreadPoolExecutor
+
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="ko_linop")
+
+
+def _start(function: Callable[[], object]) -> None:
+    """Have a pool thread call `function`, if one is to be had."""
+    with contextlib.suppress(RuntimeError):  # the main thread has ended, or there are too many
+        _pool().submit(function)
 
 
 @functools.cache
@@ -102,14 +113,35 @@ class Lock:
         return Lock, ()
 
 
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """The cores' worth of time that this process's control groups allow, on Linux."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return None
+    quotas = []
+    for _, controllers, group in (line.split(":", 2) for line in lines if line.count(":") > 1):
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        own = Path(group.lstrip("/"))
+        for level in (own, *own.parents):  # in a container, only the top level may be visible
+            folder = root / "sys/fs/cgroup" / controllers / level
+            with contextlib.suppress(OSError, ValueError):  # "max" is no limit, and so is -1
+                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+                quotas += [math.ceil(quota / period)] if quota > 0 else []
+    return min(quotas, default=None)
+
+
 def thread_limit() -> int:
-    """The lowest limit that the user has set, in any of the usual ways."""
+    """The lowest limit that the user or a container has set, in any of the usual ways."""
     limits = [len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1]
     for name in _LIMIT_VARIABLES:
         value = os.environ.get(name, "").partition(",")[0].strip()
         if value.isdigit():
             limits.append(int(value))
-    limits.extend(serial_blas.limits())
+    limits += [*serial_blas.limits(), cpu_quota() or 0]
     with contextlib.suppress(ValueError):
         # Raises unless numba's threads are running; asking for their number would start them.
         numba.threading_layer()
@@ -117,30 +149,40 @@ def thread_limit() -> int:
     return min(limit for limit in limits if limit)
 
 
+def _fulfil(future: Future[Any], function: Callable[..., Any], *args: Any) -> None:
+    try:
+        future.set_result(function(*args))
+    except BaseException as error:
+        future.set_exception(error)
+        raise
+
+
 def map_threaded(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """``[function(item) for item in items]``, shared between the caller and idle pool threads."""
-    results: list[Any] = [None] * len(items)
-    queue = deque(enumerate(items))
+    futures: list[Future[T]] = [Future() for _ in items]
+    queue = deque(zip(futures, items, strict=True))
 
     def work() -> None:
         while True:
             try:
-                index, item = queue.popleft()
+                future, item = queue.popleft()
             except IndexError:
                 return
-            results[index] = function(item)
+            _fulfil(future, function, item)
 
-    helpers = [_pool().submit(work) for _ in range(min(thread_limit(), len(items)) - 1)]
+    for _ in range(min(thread_limit(), len(items)) - 1):
+        _start(work)
     try:
         work()
+        return [future.result() for future in futures]
     finally:
         queue.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-    return results
 
 
 def interruptible(function: Callable[[], T]) -> T:
     """Wait for a long call that releases the GIL. After Ctrl-C it runs out in the background."""
-    return _pool().submit(function).result()
+    try:
+        future = _pool().submit(function)
+    except RuntimeError:
+        return function()
+    return future.result()

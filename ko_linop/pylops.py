@@ -1,5 +1,6 @@
 """KO as a PyLops solver class. Needs the ``pylops`` extra."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ from numpy.typing import ArrayLike
 from ._api.inputs import build_system
 from ._api.options import check_options
 from ._api.report import report
-from ._checks import count, one_of
-from ._methods.driver import resume
+from ._checks import as_numbers, one_of, real_number
+from ._methods.driver import UNLIMITED, resume
 from ._methods.sweeps.method import Sweeps
 from ._result import SUCCESSES, Status
 from ._rows import as_rows
@@ -23,6 +24,15 @@ except ImportError as error:
 __all__ = ["KO"]
 
 _UNITS = ("B", "KB", "MB", "GB")
+
+
+def _as_cap(niter: float | None) -> int | None:
+    """Any number that ``iiter < niter`` makes sense for."""
+    if niter is None:
+        return None
+    if not real_number(niter, "niter") >= 0:
+        raise ValueError(f"niter is {niter}; expected a number that is not negative")
+    return math.ceil(min(niter, UNLIMITED))
 
 
 class KO(Solver):
@@ -91,11 +101,12 @@ class KO(Solver):
         vectors are always allocated in advance, so `preallocate` changes nothing.
         """
         arguments = {**locals(), "show": False}
-        self.niter = None if niter is None else count(niter, "niter")
+        self.niter = _as_cap(niter)
+        self.preallocate = bool(preallocate)
         self._rows = as_rows(self.Op)
         self._options = check_options(arguments, self._rows)
         self._tolerances = rtol, atol
-        self.y, self.ncp, self.isjax, self.iiter = np.ravel(y), np, False, 0
+        self.y, self.ncp, self.isjax, self.iiter = as_numbers(y, "y").ravel(), np, False, 0
         self._start(y, x0)
         self._x0 = self._x
         self.cost: Any = [self._residual_norm()]
@@ -105,7 +116,8 @@ class KO(Solver):
         return self._x.copy()
 
     def _start(self, y: ArrayLike, x0: ArrayLike | None) -> None:
-        system = build_system(self._rows, y, x0, *self._tolerances, self.niter, self._options)
+        system = build_system(self._rows, y, x0, *self._tolerances, None, self._options)
+        system.maxiter = None if self.niter is None else max(self.niter, 1)
         self._method = Sweeps("ko", system, self._options)
         self._status = self._method.begin()
         self._x = system.restore_x(self._method.solution())
@@ -147,10 +159,13 @@ class KO(Solver):
         `show` prints the first and last ``itershow[:2]`` steps and every ``itershow[2]``-th.
         """
         if niter is not None:
-            self.niter = self._method.system.maxiter = count(niter, "niter")
+            self.niter = _as_cap(niter)
+            self._method.system.maxiter = max(self._cap, 1)
         first, last, every = itershow
         while self.iiter < self._cap and self._status in (None, Status.ITERATION_LIMIT):
-            listed = not first <= self.iiter <= self._cap - last or self.iiter % every == 0
+            listed = not first <= self.iiter <= self._cap - last or bool(
+                every and self.iiter % every == 0
+            )
             x = self.step(x, show and listed)
             self.callback(x)
             if any(getattr(callback, "stop", False) for callback in self.callbacks or ()):
@@ -159,13 +174,13 @@ class KO(Solver):
 
     @property
     def _cap(self) -> int:
-        return self.niter or self._method.system.default_maxiter
+        return self._method.system.default_maxiter if self.niter is None else self.niter
 
     def finalize(self, show: bool = False) -> None:
         """Set `istop`, `r1norm` and `r2norm`, and warn where `ko_linop.ko` would."""
         status = self._status
-        if status is None or (status is Status.ITERATION_LIMIT and self.iiter < self._cap):
-            status = Status.STOPPED
+        if status is None or status is Status.ITERATION_LIMIT:
+            status = Status.STOPPED if self.iiter < self._cap else Status.ITERATION_LIMIT
         report(self._method, status)
         self.istop = 1 if status in SUCCESSES else 2 if status is Status.ITERATION_LIMIT else 3
         self.cost = np.array(self.cost)

@@ -1,7 +1,9 @@
 """Dask arrays, on two worker processes bound to loopback and on the local scheduler."""
 
+import contextlib
 import os
 import time
+from unittest import mock
 
 import cloudpickle
 import dask.array as da
@@ -9,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster, wait
+from distributed.comm import inproc
 from numpy.linalg import norm
 from scipy import sparse
 
@@ -30,6 +33,20 @@ def client(cluster):
     with Client(cluster) as client:
         client.wait_for_workers(2)
         yield client
+
+
+@contextlib.contextmanager
+def threaded_cluster(workers):
+    """Its parts share memory, and so share the arguments of tasks. Only status pages listen."""
+    pages = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    options = {"threads_per_worker": 1, "scheduler_kwargs": {"dashboard": False}, **pages}
+    with (
+        mock.patch.object(inproc.global_manager, "_ip", "127.0.0.1"),
+        LocalCluster(n_workers=workers, processes=False, **options) as cluster,
+    ):
+        sockets = psutil.Process().net_connections()
+        assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} <= {"127.0.0.1"}
+        yield cluster
 
 
 def chunked(A, chunks=(100, -1), store=np.asarray):
@@ -82,22 +99,81 @@ def test_damp_callback_and_show(client, method, capsys):
     assert "residual" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("method", ["lsqr", "ko", "kocg"])
-def test_killing_a_worker(client, method):
-    A, b, _ = system(200, 60, noise=0.1 * (method == "lsqr"))
+def solve_and_lose_a_worker(client, method, lose):
+    """The same x as if none had been lost. `lose` is called after the second iteration."""
+    noisy = method in ("lsqr", "scipy", "factored")
+    A, b, _ = system(200, 60, noise=0.1 * noisy)
+    if method == "factored":  # so that it takes several iterations
+        A = A @ np.linalg.matrix_power(np.eye(60) - 0.7 * np.eye(60, k=1), 4)
     workers, calls = set(client.nthreads()), []
 
-    def kill_at_two(x):
+    def watch(x):
         calls.append(x)
         if len(calls) == 2:
-            victim = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
-            psutil.Process(client.run(os.getpid)[victim]).kill()
+            lose(max(client.has_what().items(), key=lambda item: len(item[1]))[0])
 
-    result = solve(chunked(A, (50, -1)), b, method=method, rtol=1e-8, callback=kill_at_two)
-    assert result.converged
-    assert result.iterations > 3
-    assert_close(result.x, np.linalg.pinv(A) @ b, 1e-6)
+    def run(A, **options):
+        if method == "scipy":
+            return lsqr(A, b, iter_lim=6, **options)[0]
+        options["damp"] = 3.0 * method.endswith("damped")
+        return solve(
+            A, b, method=method.removesuffix("_damped"), rtol=0, maxiter=4, rng=0, **options
+        ).x
+
+    expected = run(chunked(A, (50, -1)))
+    assert_close(run(chunked(A, (50, -1)), callback=watch), expected, 1e-12)
+    assert len(calls) > 3
     assert workers - set(client.nthreads())
+
+
+METHODS = ["scipy", "lsqr", "factored", "ko", "rko_damped", "kocg", "kocg_damped"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_killing_a_worker(client, method):
+    def kill(worker):
+        psutil.Process(client.run(os.getpid)[worker]).kill()
+
+    solve_and_lose_a_worker(client, method, kill)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_closing_a_worker_in_the_same_process(method):
+    with threaded_cluster(2) as cluster, Client(cluster) as client:
+
+        def close(address):
+            worker = next(w for w in cluster.workers.values() if w.address == address)
+            client.sync(worker.close)
+
+        solve_and_lose_a_worker(client, method, close)
+
+
+def test_a_solve_inside_a_task_with_no_other_thread():
+    A, b, x = system(300, 10)
+    with threaded_cluster(1) as cluster, Client(cluster) as client:
+        future = client.submit(lambda: solve(chunked(A), b, rtol=1e-10).x)
+        assert_close(future.result(timeout=120), x, 1e-8)
+
+
+@pytest.mark.parametrize("solver", [lsqr, solve, kocg])
+def test_a_graph_that_differs_each_time_is_noticed(solver):
+    rng = np.random.default_rng(0)
+    A = da.zeros((300, 10), chunks=(100, 10)).map_blocks(lambda z: rng.random(z.shape))
+    with pytest.raises(ValueError, match=r"differ each time.*persist"):
+        solver(A, np.ones(300))
+    fixed = A.persist()
+    assert_close(solve(fixed, fixed.sum(axis=1), rtol=1e-10).x, np.ones(10), 1e-8)
+
+
+@pytest.mark.parametrize("shape", [(300, 10), (10, 300)])
+def test_the_factor_is_kept_between_solves(client, shape):
+    A, b, _ = system(*shape, noise=0.1)
+    A[:, 1] = A[:, 0]
+    prepared = prepare(
+        as_row_operator(chunked(A, (4 + len(A) // 3, -1)), memory=2**16), method="factored"
+    )
+    for rhs in (b, b[::-1]):
+        assert_close(prepared.solve(rhs).x, np.linalg.pinv(A, rcond=1e-10) @ rhs, 1e-9)
 
 
 def test_everything_is_released(client, cluster):
@@ -135,10 +211,10 @@ def test_only_short_vectors_travel(client):
 
     client.gather = lambda futures: measured(gather(futures))
     client.map = lambda *args, **options: submit(*measured(args), **options)
-    for method in ("ko", "rko", "kocg", "lsqr"):
+    for method in ("ko", "rko", "kocg", "lsqr", "factored"):
         sizes.clear()
         solve(A, b, method=method, rtol=0, maxiter=3, rng=0)
-        assert sorted(sizes)[-2] < 20_000  # b alone is large, once
+        assert sum(size for size in sizes if size >= 20_000) < 1.01 * b.nbytes  # b, once
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -1,16 +1,17 @@
 """`lsqr`, a replacement for SciPy's."""
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._auto.staged import Staged
 from .._auto.trials import KoTrial, suits_ko
-from .._checks import count, non_negative, real_number
+from .._checks import as_numbers, as_vector, check_finite, non_negative, real_number, working_dtype
 from .._linalg import squared_norm
-from .._methods.driver import drive
+from .._methods.driver import UNLIMITED, drive
 from .._methods.krylov.lsqr import Lsqr
 from .._methods.options import Options
 from .._methods.sweeps.method import Sweeps
@@ -44,8 +45,12 @@ def lsqr(
     """Minimise ``norm(A @ x - b)**2 + damp**2 * norm(x - x0)**2``, like `scipy.sparse.linalg.lsqr`.
 
     On a tall system, oblique projections get a short trial, and their result is returned if it
-    passes SciPy's first stopping test. In every other case the iterates are those of LSQR from
-    `x0`. There is no trial with `damp`, with `calc_var`, or with an `iter_lim` below ``2 * n``.
+    passes SciPy's first stopping test while the residual is still falling. In every other case the
+    iterates are those of LSQR from `x0`. There is no trial with `damp`, with `calc_var`, with a
+    `conlim` below the default, or with an `iter_lim` below ``2 * n``.
+
+    It therefore shares SciPy's weakness: if the columns differ much in size, the second test is met
+    once the large ones are fitted, and x can be far from a solution. `solve` has no such weakness.
 
     Parameters
     ----------
@@ -90,7 +95,8 @@ def lsqr(
     xnorm : float
         ``norm(x - x0)``.
     var : ndarray
-        With `calc_var`, an estimate of the diagonal of ``inv(A.H @ A + damp**2 I)``; else zeros.
+        With `calc_var`, an underestimate of the diagonal of ``inv(A.H @ A + damp**2 I)``, as in
+        SciPy; else zeros.
 
     Warns
     -----
@@ -104,19 +110,30 @@ def lsqr(
     >>> x.round(3), istop, round(r1norm, 3)
     (array([0.333, 0.333]), 2, 1.155)
     """
+    damp, atol, btol, conlim, iter_lim = map(_scalar, (damp, atol, btol, conlim, iter_lim))
     options = Options(damp=non_negative(damp, "damp"), show=bool(show))
     atol, btol = non_negative(atol, "atol"), non_negative(btol, "btol")
-    if not real_number(conlim, "conlim") >= 0:
-        raise ValueError(f"conlim is {conlim}; expected a number that is not negative")
+    for name, value in (("conlim", conlim), ("iter_lim", 0 if iter_lim is None else iter_lim)):
+        if not real_number(value, name) >= 0:
+            raise ValueError(f"{name} is {value}; expected a number that is not negative")
     callback = check_callback(callback)
+    A, b = _as_scipy_reads_them(A, b)
+    if len(shape := getattr(A, "shape", ())) == 2 and 0 in shape:
+        return _empty(shape, b, x0)
     with as_rows(A).session() as rows:
         n = rows.shape[1]
-        limit = 2 * n if iter_lim is None else count(iter_lim, "iter_lim", least=0)
+        limit = 2 * n if iter_lim is None else math.ceil(min(iter_lim, UNLIMITED))
         # From zero, norm(A) norm(x) >= norm(b) - norm(r), so this tolerance implies SciPy's test.
         rtol = (btol + atol) / (1 + atol) if x0 is None else btol
         system = build_system(rows, b, x0, rtol, 0.0, max(limit, 1), options)
-        may_project = not calc_var and limit >= 2 * n and system.b_norm and suits_ko(system)
-        if may_project and (output := _project(system, options, callback)):
+        # Projections learn nothing of the condition number, so they cannot honour a lower limit.
+        is_plain = not (calc_var or limit < 2 * n or 0 < conlim < _CONLIM)
+        if (
+            is_plain
+            and system.b_norm
+            and suits_ko(system)
+            and (output := _project(system, options, callback))
+        ):
             return output
         method = Lsqr(system, system.x0, bool(calc_var))
         state = method.state
@@ -136,6 +153,31 @@ def lsqr(
         )
     unfinished = status in (Status.ITERATION_LIMIT, Status.STOPPED, Status.BREAKDOWN)
     return _output(method, 7 if unfinished else method.istop)
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray | np.bool_) and value.size == 1 else value
+
+
+def _as_scipy_reads_them(A: Operator, b: ArrayLike) -> tuple[Operator, Array]:
+    """A vector as A is one row, and b may have any number of axes of length 1."""
+    if not (hasattr(A, "shape") or hasattr(A, "get_rows")):
+        A = as_numbers(A, "A")
+    if len(getattr(A, "shape", "mn")) < 2:
+        A = np.atleast_2d(as_numbers(A, "A"))
+    b = as_numbers(b, "b")
+    return A, b.ravel() if b.size in b.shape else b
+
+
+def _empty(shape: tuple[int, ...], b: Array, x0: ArrayLike | None) -> Output:
+    """With no equations or no unknowns, x0 is the solution."""
+    m, n = shape
+    b, x = as_vector(b, "b", m), np.zeros(n) if x0 is None else as_vector(x0, "x0", n)
+    check_finite(b, "b")
+    check_finite(x, "x0")
+    residual = float(scipy.linalg.norm(b))
+    x = x.astype(working_dtype(x.dtype, "x0"))
+    return x, 0, 0, residual, residual, 0.0, 0.0, 0.0, 0.0, np.zeros(n)
 
 
 def _project(system: System, options: Options, callback: Callback | None) -> Output | None:

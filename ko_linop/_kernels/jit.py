@@ -1,12 +1,14 @@
-"""How the kernels are compiled and cached."""
+"""How the kernels are compiled."""
 
-import os
-import zlib
+import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import overload, register_jitable
+
+from .cache import DiskCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,26 +21,26 @@ _OPTIONS = {
 }
 
 
-def _sources_stamp() -> str:
-    try:
-        with os.scandir(os.path.dirname(__file__)) as entries:
-            files = [(e.name, e.stat().st_mtime) for e in entries if e.name.endswith(".py")]
-    except OSError:  # imported from an archive, which is only ever replaced whole
-        files = []
-    return f"{zlib.crc32(repr(sorted(files)).encode()):08x}"
+#: Called when a kernel has to be compiled, for the solves in this context.
+on_compile: ContextVar[Callable[[], None] | None] = ContextVar("on_compile", default=None)
 
 
-_STAMP = _sources_stamp()
+def _announce() -> None:
+    if listener := on_compile.get():
+        listener()
+
+
+def _disabled() -> None:
+    raise RuntimeError("ko_linop needs numba's compiler for this call; unset NUMBA_DISABLE_JIT")
 
 
 def kernel(function: F) -> F:
     """Compile `function` on first use, without the GIL, and cache it on disk if possible."""
-    # numba notices edits only to a kernel's own file, and names its cache after the function.
-    function.__qualname__ += f"_{_STAMP}"
-    try:
-        return cast(F, numba.njit(function, cache=True, nogil=True, **_OPTIONS))
-    except RuntimeError:  # no cache folder is writable
-        return cast(F, numba.njit(function, nogil=True, **_OPTIONS))
+    if numba.config.DISABLE_JIT:
+        return cast(F, functools.wraps(function)(lambda *args: _disabled()))
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher._cache = DiskCache(function, _announce)
+    return cast(F, dispatcher)
 
 
 def inline(function: F) -> F:

@@ -41,8 +41,8 @@ class System:
 
     @cached_property
     def eps(self) -> float:
-        """The spacing of numbers in the working precision."""
-        return 2.0**-23 if self.b.dtype.char in "fF" else 2.0**-52
+        """The spacing of numbers in the working precision, or in an operator's if that is lower."""
+        return max(2.0**-23 if self.b.dtype.char in "fF" else 2.0**-52, self.rows.rounding)
 
     @cached_property
     def tall_b(self) -> Tall:

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 from scipy.sparse import issparse
 
-from .._checks import as_numbers, count
+from .._checks import as_numbers, count, from_pydata_sparse, is_pydata_sparse, is_stored
 from .._typing import Operator
 from .base import RowOperator, Rows
 from .dense import DenseRows
@@ -24,19 +24,18 @@ def as_rows(A: Operator) -> Rows:
         return A
     if hasattr(A, "get_rows"):
         return UserRows(A)
-    if issparse(A):
-        return SparseRows(A)
+    if issparse(A) or is_pydata_sparse(A):
+        return SparseRows(from_pydata_sparse(A, "A"))
     if "dask.array" in sys.modules and isinstance(A, sys.modules["dask.array"].Array):
         from .dask import DaskRows  # which imports Dask
 
         return DaskRows(A)
     if is_pylops(A):
         matrix = bare_matrix(A)
-        return PylopsRows(A) if matrix is None else as_rows(matrix)
+        return PylopsRows(A) if matrix is None else as_rows(matrix).shaped_like(A)
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         return ProbedRows(A)
-    is_sliceable = hasattr(A, "__getitem__") and isinstance(getattr(A, "dtype", None), np.dtype)
-    if is_sliceable and not isinstance(A, np.ndarray):
+    if is_stored(A):
         return StoredRows(A)
     return DenseRows(as_numbers(A, "A"))
 

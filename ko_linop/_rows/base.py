@@ -6,7 +6,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from .._linalg import squared_norm
 from .._threads import map_threaded, serial_blas
 from .._typing import Array, Block, Indices, Matrix
 from .blocks import as_block, block_values, cut, is_sparse, nbytes, stack
-from .layout import Space
+from .layout import Space, grid_of
 
 BLOCK_BYTES = 4 * 2**20
 DEFAULT_MEMORY = 2**30
@@ -84,6 +84,8 @@ class Rows:
 
     #: The rows at which the parts held by different machines begin and end.
     partition: tuple[int, ...] | None = None
+    #: The relative rounding in a product, if that is coarser than the dtype suggests.
+    rounding = 0.0
 
     def __init__(self, shape: Any, dtype: Any) -> None:
         self.shape = matrix_shape(shape)
@@ -94,6 +96,19 @@ class Rows:
 
     def __repr__(self) -> str:
         return f"<{self.shape[0]}x{self.shape[1]} RowOperator with dtype={self.dtype}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A view would be pickled as a second copy.
+        return {
+            name: value for name, value in vars(self).items() if name not in ("resident", "head")
+        }
+
+    def shaped_like(self, operator: Any) -> Self:
+        """Accept vectors in the shapes `dimsd` and `dims` of `operator`, if it has them."""
+        m, n = self.shape
+        self.data_space = Space(m, grid_of(operator, "dimsd", m))
+        self.model_space = Space(n, grid_of(operator, "dims", n))
+        return self
 
     @cached_property
     def resident(self) -> Block | None:

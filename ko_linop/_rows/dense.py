@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._linalg import squared_norm
 from .._typing import Array, Block, Indices, Matrix
 from .base import BLOCK_BYTES, Products, Rows
@@ -26,12 +27,16 @@ class DenseRows(Rows):
         super().__init__(array.shape, array.dtype)
         self._array = array
         self.row_entries = self.shape[1]
-        usable = array.dtype == self.dtype and array.flags.c_contiguous and array.flags.aligned
-        if usable or array.size * self.dtype.itemsize <= BLOCK_BYTES:
-            self._adopt(array if usable else np.array(array, self.dtype, order="C"))
+        if array.size * self.dtype.itemsize <= BLOCK_BYTES and not self._is_usable():
+            self._array = np.array(array, self.dtype, order="C")
 
-    def _adopt(self, array: Array) -> None:
-        self._array, self.resident = array, as_block(array)
+    def _is_usable(self) -> bool:
+        array = self._array
+        return array.dtype == self.dtype and array.flags.c_contiguous and array.flags.aligned
+
+    @cached_property
+    def resident(self) -> Block | None:
+        return as_block(self._array) if self._is_usable() else None
 
     def read(self, indices: Indices) -> Matrix:
         first, last = indices[0], indices[-1]
@@ -44,7 +49,7 @@ class DenseRows(Rows):
             converted = np.empty(self.shape, self.dtype)
             for part in self.spans():  # a transposition is faster in pieces that fit the cache
                 converted[part] = self._array[part]
-            self._adopt(converted)
+            self._array, self.resident = converted, as_block(converted)
         return self.resident
 
     def in_memory(self) -> Block | None:

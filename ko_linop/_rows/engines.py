@@ -3,21 +3,24 @@
 `map` returns handles, which later calls take as arguments and `fetch` turns into values.
 """
 
+import contextlib
 import functools
 import operator
 import sys
 import uuid
 import weakref
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import dask
+
+_GRAPH_BYTES = 2**22
 
 
 class LocalEngine:
     """Keeps nothing: a chunk is computed whenever it is needed, so A need not fit in memory."""
 
-    keeps_data = False
+    keeps_data = is_closed = False
 
     def __init__(self, array: Any) -> None:
         self.chunks = array.to_delayed().tolist()
@@ -39,14 +42,11 @@ class LocalEngine:
     def place(self, values: list[Any]) -> list[Any]:
         return values
 
-    def close(self) -> None:
-        pass
-
 
 class ClusterEngine:
     """Keeps the chunks and all results on the workers until it is closed."""
 
-    keeps_data = True
+    keeps_data, is_closed = True, False
 
     def __init__(self, array: Any, client: Any) -> None:
         self._client = client
@@ -77,9 +77,13 @@ class ClusterEngine:
 
     def place(self, values: list[Any]) -> list[Any]:
         # As tasks, because scattered data cannot be recomputed when a worker dies.
-        return self.map(_identity, values)
+        # A few at a time, because Dask warns of a large graph.
+        step = max(1, _GRAPH_BYTES // max(value[0].nbytes for value in values))
+        batches = (values[start : start + step] for start in range(0, len(values), step))
+        return [future for batch in batches for future in self.map(_identity, batch)]
 
     def close(self) -> None:
+        self.is_closed = True
         # Not left to the garbage collector, which a stored traceback would hold up.
         for future in list(self._held.values()):
             future.release()
@@ -101,11 +105,35 @@ def _identity(value: Any) -> Any:
     return value
 
 
-def active_engine(array: Any) -> LocalEngine | ClusterEngine:
-    if "distributed" not in sys.modules:
-        return LocalEngine(array)
+Engine: TypeAlias = LocalEngine | ClusterEngine
+
+
+@contextlib.contextmanager
+def active_engine(array: Any) -> Iterator[Engine]:
+    distributed = sys.modules.get("distributed")
     try:
-        client = sys.modules["distributed"].get_client()
+        client = distributed and distributed.get_client()
     except ValueError:
-        return LocalEngine(array)
-    return ClusterEngine(array, client)
+        client = None
+    if not (distributed and client):
+        yield LocalEngine(array)
+        return
+    with (
+        _outside_worker_pool(distributed),
+        contextlib.closing(ClusterEngine(array, client)) as engine,
+    ):
+        yield engine
+
+
+@contextlib.contextmanager
+def _outside_worker_pool(distributed: Any) -> Iterator[None]:
+    """A solve that is itself a task must give up its worker's thread, or its own tasks may wait."""
+    try:
+        distributed.secede()
+    except (AttributeError, KeyError, ValueError):  # not in a task, or it has already done so
+        yield
+        return
+    try:
+        yield
+    finally:
+        distributed.rejoin()

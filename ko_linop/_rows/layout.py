@@ -30,3 +30,8 @@ class Space(NamedTuple):
 def interleave(vector: Array, name: str) -> Array:
     dtype = np.result_type(working_dtype(vector.dtype, name), np.complex64)
     return np.ascontiguousarray(vector, dtype).view(np.finfo(dtype).dtype)
+
+
+def grid_of(operator: Any, name: str, size: int) -> tuple[int, ...] | None:
+    grid = getattr(operator, name, None)
+    return tuple(map(int, grid)) if isinstance(grid, tuple) and np.prod(grid) == size else None

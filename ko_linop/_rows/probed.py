@@ -1,15 +1,14 @@
 """Operators that offer only products. Their rows are found by applying them to unit vectors."""
 
 import math
-import threading
 from collections.abc import Callable, Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._lazy import cached_property
+from .._threads import Lock
 from .._typing import Array, Block, Indices, Matrix
 from .._warn import warn
 from .base import BLOCK_BYTES, DEFAULT_MEMORY, Products, Rows
@@ -33,8 +32,7 @@ class ProbedRows(Rows):
         self._map = linear = LinearMap(operator)
         super().__init__(linear.shape, linear.dtype)
         self.data_space, self.model_space = linear.data_space, linear.model_space
-        self._block_product = cache(linear.block_product)
-        self._lock = threading.Lock()
+        self._lock, self.rounding = Lock(), linear.eps
         self._rmatvec = linear.rmatvec
         if linear.rmatvec is not None and not linear.adjoint_is_true:
             if self.shape[1] <= _FEW_COLUMNS:
@@ -126,12 +124,14 @@ class ProbedRows(Rows):
         return self._without_noise_rows(matrix, self._map.image[indices])
 
     def _rows(self, indices: Indices) -> Iterator[Matrix]:
-        for units, rows in self._unit_products(self._block_product(True), indices, self.shape[0]):
+        for units, rows in self._unit_products(
+            self._map.block_product(True), indices, self.shape[0]
+        ):
             yield self._sparsified(rows.conj(), self._row_sizes[units, None])
 
     def _columns(self, indices: Indices) -> Iterator[Matrix]:
         n = self.shape[1]
-        for _, columns in self._unit_products(self._block_product(False), np.arange(n), n):
+        for _, columns in self._unit_products(self._map.block_product(False), np.arange(n), n):
             yield self._sparsified(columns[:, indices], self._row_sizes[indices])
 
     def _unit_products(

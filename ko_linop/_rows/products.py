@@ -7,46 +7,58 @@ and imaginary parts.
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._checks import matrix_shape, working_dtype
+from .._checks import as_numbers, matrix_shape, working_dtype
 from .._typing import Array
-from .layout import Space, interleave
+from .layout import Space, grid_of, interleave
 
 Product = Callable[[Array], Array]
 
 
+_SINGLE = float(np.finfo(np.float32).eps)
+
+
 def checked_product(function: Any, name: str, size: int, dtype: np.dtype[Any]) -> Product:
     """`function` for flat vectors of any type, where the operator's entries are of `dtype`."""
+    return partial(_product, function, name, size, dtype)
 
-    def product(vector: Array) -> Array:
-        if vector.dtype.kind == "c" and dtype.kind != "c":
-            # Real operators often drop imaginary parts, or raise.
-            return product(vector.real) + 1j * product(vector.imag)
-        wanted = np.promote_types(vector.dtype, dtype)
-        result = _call(function, name, size, vector.astype(wanted))
-        if result.dtype.kind == "c" and wanted.kind != "c":
-            if result.imag.any():
-                raise TypeError(f"A.{name} returned complex values, but A is real ({dtype})")
-            result = result.real
-        return result.astype(wanted, copy=False)
 
-    return product
+def _product(function: Any, name: str, size: int, dtype: np.dtype[Any], vector: Array) -> Array:
+    if vector.dtype.kind == "c" and dtype.kind != "c":
+        # Real operators often drop imaginary parts, or raise.
+        real, imag = (_product(function, name, size, dtype, v) for v in (vector.real, vector.imag))
+        return real + 1j * imag
+    wanted = np.promote_types(vector.dtype, dtype)
+    result = _call(function, name, size, vector.astype(wanted))
+    if result.dtype.kind == "c" and wanted.kind != "c":
+        if result.imag.any():
+            raise TypeError(f"A.{name} returned complex values, but A is real ({dtype})")
+        result = result.real
+    return result.astype(wanted, copy=False)
 
 
 def _call(function: Any, name: str, size: int, vector: Array) -> Array:
     # Copied both ways: operators may work in place, return their input, or reuse a buffer.
-    result = np.array(function(vector.copy())).ravel()
+    result = as_numbers(function(vector.copy()), f"the result of A.{name}").flatten()
     if len(result) != size:
         raise ValueError(f"A.{name} returned {len(result)} values; expected {size}")
     return result
 
 
-def agree(a: Array, b: Array, rtol: float) -> bool:
-    scale = max(abs(a).max(), abs(b).max())
-    return bool(abs(a - b).max() <= rtol * scale)
+def _in_turn(single: Product, vectors: Array) -> Array:
+    return np.array([single(vector) for vector in vectors])
+
+
+def _at_once(many: Any, vectors: Array) -> Array:
+    return np.array(many(vectors.T.copy())).T
+
+
+def _difference(a: Array, b: Array) -> float:
+    return float(abs(a - b).max() / (max(abs(a).max(), abs(b).max()) or 1))
 
 
 class LinearMap:
@@ -60,23 +72,45 @@ class LinearMap:
         self._operator, self._sizes = operator, {"matvec": m, "rmatvec": n}
         declared = working_dtype(getattr(operator, "dtype", None) or float, "A")
         self._rng = np.random.default_rng(0)
-        x = self._draw(n, np.finfo(declared).dtype)
-        y = _call(operator.matvec, "matvec", m, x)
+        self._x = x = self._draw(n, np.finfo(declared).dtype)
+        self._y = y = _call(operator.matvec, "matvec", m, x)
         if not np.isfinite(y).all():
             raise ValueError("A.matvec returned NaN or infinity; the entries of A must be finite")
         dtype = np.promote_types(declared, working_dtype(y.dtype, "the result of A.matvec"))
-        self.rtol = float(np.sqrt(np.finfo(declared).eps))
-        split_data, split_model = self._splits(x, y, dtype)
+        #: The precision of the operator's arithmetic, as far as it has shown itself.
+        self.eps = float(np.finfo(declared).eps)
+        self._is_real_valued = False
+        self._block_products: dict[bool, Product] = {}
+        if not self._describe(dtype, *self._splits(dtype)):
+            self._describe(dtype, *self._splits(dtype, has_complex_model=True))
+
+    def _describe(self, dtype: np.dtype[Any], split_data: bool, split_model: bool) -> bool:
+        """False if the adjoint shows that a model taken for real is complex."""
+        operator, (m, n) = self._operator, self._sizes.values()
         self.data_space = Space(m, grid_of(operator, "dimsd", m), split_data)
         self.model_space = Space(n, grid_of(operator, "dims", n), split_model)
         self.shape = m * (1 + split_data), n * (1 + split_model)
         self.dtype = np.finfo(dtype).dtype if split_data else dtype
-        self.matvec = self._product("matvec", self.model_space, self.data_space)
-        self.sample = self._draw(self.shape[1], self.dtype) if split_data else x
-        self.image = self.matvec(self.sample) if split_data else y.astype(dtype)
+        self.matvec = self._product("matvec", self.data_space)
+        self.sample = self._draw(self.shape[1], self.dtype) if split_data else self._x
+        self.image = self.matvec(self.sample) if split_data else self._y.astype(dtype)
         self.rmatvec: Product | None = None
         self.adjoint_is_true = False
-        self._examine_adjoint()
+        return self._examine_adjoint()
+
+    def agree(self, a: Array, b: Array) -> bool:
+        return self._is_rounding(_difference(a, b))
+
+    def _is_rounding(self, error: float, adjoint: tuple[Array, Array] | None = None) -> bool:
+        """Whether a relative error is. An operator labelled double may have parts that are not."""
+        if self.eps < _SINGLE and 1e-11 < error <= _SINGLE**0.5:
+            # Whole numbers may have survived single precision. Other multiples do not.
+            for name, pair in (("matvec", (self._x, self._y)), ("rmatvec", adjoint)):
+                scaled = pair and self._attempt(name, pair[0] * np.pi)
+                if pair and scaled is not None and _difference(scaled, pair[1] * np.pi) > 1e-11:
+                    self.eps = _SINGLE
+                    break
+        return error <= self.eps**0.5
 
     def _draw(self, size: int, dtype: Any) -> Array:
         """Whole numbers, which survive an operator that was declared to be of integers."""
@@ -91,70 +125,73 @@ class LinearMap:
             except (AttributeError, NotImplementedError, TypeError, ValueError):
                 return None
 
-    def _splits(self, x: Array, y: Array, dtype: np.dtype[Any]) -> tuple[bool, bool]:
+    def _splits(self, dtype: np.dtype[Any], has_complex_model: bool = False) -> tuple[bool, bool]:
         """Whether the data, and the model, must be split into real and imaginary parts."""
-        is_complex = dtype.kind == "c"
-        if not is_complex and getattr(self._operator, "clinear", True):
+        x, y, is_complex = self._x, self._y, dtype.kind == "c"
+        if not (is_complex or has_complex_model) and getattr(self._operator, "clinear", True):
             return False, False
         back = self._attempt("rmatvec", self._draw(len(y), dtype)) if is_complex else None
         if back is not None and back.any() and not back.imag.any():
             return True, False
         turned = self._attempt("matvec", 1j * x)
-        if turned is not None and agree(turned, 1j * y, self.rtol):
+        if turned is not None and self.agree(turned, 1j * y):
             return False, False
         if turned is None or not turned.any():
             return is_complex, False
+        self._is_real_valued = not (y.imag.any() or turned.imag.any())
         return True, True
 
-    def _product(self, name: str, source: Space, target: Space) -> Product:
+    def _product(self, name: str, target: Space) -> Product:
         function = getattr(self._operator, name)
-        if not self.data_space.split:
-            return checked_product(function, name, target.size, self.dtype)
+        if self.data_space.split:
+            function = partial(self._real_form, name)
+        return checked_product(function, name, target.size * (1 + target.split), self.dtype)
 
-        def real_form(vector: Array) -> Array:
-            result = _call(function, name, target.size, source.restore(vector))
-            return interleave(result, name) if target.split else result.real
+    def _real_form(self, name: str, vector: Array) -> Array:
+        source, target = self.model_space, self.data_space
+        if name == "rmatvec":
+            source, target = target, source
+        vector = source.restore(vector)
+        if name == "rmatvec" and self._is_real_valued:
+            vector = vector.real  # it need not be an adjoint for data that it cannot produce
+        result = _call(getattr(self._operator, name), name, target.size, vector)
+        return interleave(result, name) if target.split else result.real
 
-        return checked_product(real_form, name, target.size * (1 + target.split), self.dtype)
-
-    def _examine_adjoint(self) -> None:
+    def _examine_adjoint(self) -> bool:
         y = self._draw(self.shape[0], self.dtype)
-        back = self._attempt("rmatvec", self.data_space.restore(y))
-        if back is None or (
-            back.imag.any() and self.dtype.kind != "c" and not self.data_space.split
-        ):
-            return
-        self.rmatvec = self._product("rmatvec", self.data_space, self.model_space)
+        given = self.data_space.restore(y)
+        given = given.real if self._is_real_valued else given
+        back = raw = self._attempt("rmatvec", given)
+        if back is None or raw is None:
+            return True
+        if back.imag.any() and self.dtype.kind != "c" and not self.data_space.split:
+            return bool(_difference(back, back.real) <= self.eps**0.5)
+        self.rmatvec = self._product("rmatvec", self.model_space)
         if self.data_space.split:
             back = interleave(back, "rmatvec") if self.model_space.split else back.real
         terms = y.conj() * self.image
         error = abs(terms.sum() - (back.conj() * self.sample).sum())
-        self.adjoint_is_true = bool(error <= self.rtol * abs(terms).max() * np.sqrt(len(y)))
+        size = abs(terms).max() * np.sqrt(len(y))
+        self.adjoint_is_true = self._is_rounding(error / size, (given, raw)) if size else not error
+        return True
 
-    def block_product(self, adjoint: bool) -> Callable[[Array], Array]:
+    def block_product(self, adjoint: bool) -> Product:
         """A function from vectors, one to a row, to their products, one to a row."""
+        if adjoint not in self._block_products:
+            self._block_products[adjoint] = self._choose_block_product(adjoint)
+        return self._block_products[adjoint]
+
+    def _choose_block_product(self, adjoint: bool) -> Product:
         single = self.rmatvec if adjoint else self.matvec
         assert single is not None
         many = getattr(self._operator, "rmatmat" if adjoint else "matmat", None)
-
-        def in_turn(vectors: Array) -> Array:
-            return np.array([single(vector) for vector in vectors])
-
-        def at_once(vectors: Array) -> Array:
-            return np.array(many(vectors.T.copy())).T  # type: ignore[misc]
-
         if many is None or self.data_space.split:
-            return in_turn
+            return partial(_in_turn, single)
         # SciPy's default matmat hands columns to a matvec that may have been written for vectors.
         x = self._draw(self.shape[0], self.dtype) if adjoint else self.sample
         y = single(x) if adjoint else self.image
         try:
-            works = agree(at_once(np.array([x, -x])), np.array([y, -y]), self.rtol)
+            works = self.agree(_at_once(many, np.array([x, -x])), np.array([y, -y]))
         except (AttributeError, IndexError, NotImplementedError, TypeError, ValueError):
             works = False
-        return at_once if works else in_turn
-
-
-def grid_of(operator: Any, name: str, size: int) -> tuple[int, ...] | None:
-    grid = getattr(operator, name, None)
-    return tuple(map(int, grid)) if isinstance(grid, tuple) and np.prod(grid) == size else None
+        return partial(_at_once, many) if works else partial(_in_turn, single)

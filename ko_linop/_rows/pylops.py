@@ -15,7 +15,6 @@ from .._typing import Matrix
 from .base import Products
 from .blocks import nbytes
 from .probed import ProbedRows
-from .products import agree
 from .user import checked_rows
 
 
@@ -65,7 +64,7 @@ class PylopsRows(ProbedRows):
             # The attributes are PyLops' private business, and may not be what is expected.
             return None
         linear = self._map
-        return matrix if agree(matrix @ linear.sample, linear.image, linear.rtol) else None
+        return matrix if linear.agree(matrix @ linear.sample, linear.image) else None
 
 
 class _OpaqueError(Exception):

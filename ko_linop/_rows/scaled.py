@@ -1,5 +1,7 @@
 """Rows multiplied by powers of two, for data near the ends of the floating-point range."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +39,7 @@ class ScaledRows(Rows):
     def __init__(self, base: Rows, exponents: Any) -> None:
         super().__init__(base.shape, base.dtype)
         self._base, self._exponents = base, np.broadcast_to(exponents, base.shape[:1])
-        self.memory = base.memory
+        self.memory, self.rounding = base.memory, base.rounding
         if base.products is not None and np.ndim(exponents) == 0:
             self.costly = base.costly
             self.products = Products(*(_shifted(f, exponents) for f in base.products))
@@ -47,6 +49,10 @@ class ScaledRows(Rows):
 
 
 def _shifted(product: Any, exponent: int) -> Any:
+    return product and partial(_apply_shifted, product, exponent)
+
+
+def _apply_shifted(product: Callable[[Array], Array], exponent: int, vector: Array) -> Array:
     # Half on the way in and half on the way out keeps the operator's own arithmetic in range.
     half = exponent // 2
-    return product and (lambda vector: shift(product(shift(vector, half)), exponent - half))
+    return shift(product(shift(vector, half)), exponent - half)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels import passes
-from .._typing import Array, Indices, Matrix
+from .._lazy import cached_property
+from .._typing import Array, Block, Indices, Matrix
 from .base import Rows
 from .blocks import as_block, read_only
 
@@ -18,8 +19,11 @@ class SparseRows(Rows):
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix.shape, matrix.dtype)
         self._matrix = canonical_csr(matrix, self.dtype)
-        self.resident = as_block(self._matrix)
         self.row_entries = max(1.0, int(self._matrix.indptr[-1]) / self.shape[0])
+
+    @cached_property
+    def resident(self) -> Block:
+        return as_block(self._matrix)
 
     def read(self, indices: Indices) -> Matrix:
         return sparse.csr_array(self._matrix[indices])

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import as_numbers
 from .._typing import Array, Indices, Matrix
 from .base import BLOCK_BYTES, Rows
 from .blocks import stack
@@ -36,7 +37,7 @@ class StoredRows(Rows):
 
     def _read_run(self, run: Indices) -> Array:
         first = int(run[0])
-        rows = np.asarray(self._array[first : int(run[-1]) + 1])
+        rows = as_numbers(self._array[first : int(run[-1]) + 1], "A")
         return np.require(
             rows[run - first] if len(rows) > len(run) else rows, self.dtype, ["C", "A"]
         )

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._checks import as_numbers
+from .._checks import as_numbers, from_pydata_sparse
 from .._typing import Indices, Matrix
 from .base import Products, Rows
 from .blocks import read_only
-from .layout import Space
-from .products import checked_product, grid_of
+from .products import checked_product
 from .sparse import canonical_csr
 
 
@@ -21,9 +20,8 @@ class UserRows(Rows):
                 raise TypeError(f"A has get_rows but no {member}; a RowOperator needs both")
         super().__init__(operator.shape, operator.dtype)
         self._operator = operator
+        self.shaped_like(operator)
         m, n = self.shape
-        self.data_space = Space(m, grid_of(operator, "dimsd", m))
-        self.model_space = Space(n, grid_of(operator, "dims", n))
         if hasattr(operator, "matvec") and hasattr(operator, "rmatvec"):
             self.products = Products(
                 checked_product(operator.matvec, "matvec", m, self.dtype),
@@ -45,6 +43,7 @@ class UserRows(Rows):
 
 def checked_rows(rows: Any, shape: tuple[int, int], dtype: np.dtype[Any], source: str) -> Matrix:
     """Rows from code that is not ours, in the form that `Rows.read` promises."""
+    rows = from_pydata_sparse(rows, f"the result of {source}")
     if not sparse.issparse(rows):
         rows = as_numbers(rows, f"the result of {source}")
     if rows.shape != shape:

@@ -76,14 +76,19 @@ class Factoriser:
         with self._lock:
             if self.result or not (self.may_be_sparse and suits_sparse(problem.rows)):
                 return False
+            try:
+                if self.stage is None:
+                    self.stage = self._analyse(problem.rows)
+                elif isinstance(self.stage, Analysis):
+                    self._analysis, self.stage = self.stage, Cholesky(self.stage, problem.damp)
+                else:
+                    self.result, self.stage = self._finish(problem, self.stage), None
+            except MemoryError:  # the process has less than the budget
+                self.stage = None
             if self.stage is None:
-                self.stage = self._analyse(problem.rows)
-            elif isinstance(self.stage, Analysis):
-                self._analysis, self.stage = self.stage, Cholesky(self.stage, problem.damp)
-            else:
-                self.result, self.stage = self._finish(problem, self.stage), None
-                del self._analysis, self._tall
-            self.may_be_sparse = self.stage is not None
+                self.may_be_sparse = False
+                vars(self).pop("_analysis", None)
+                vars(self).pop("_tall", None)
             return True
 
     def factorise(self, problem: Problem) -> tuple[Factorisation, Assessment | None]:

@@ -11,6 +11,7 @@ from ..._typing import Array
 from ..base import Findings, Method
 from ..system import System
 from .build import Factoriser
+from .nullspace import rank_tolerance
 from .sides import Assessment, Factorisation, Problem
 
 _EPS = float(np.finfo(float).eps)
@@ -22,7 +23,7 @@ def problem_of(system: System) -> Problem:
 
 def factoriser_of(system: System) -> Factoriser:
     """Which lasts as long as the system's cache."""
-    key = "factor", system.a_exponent, system.eps
+    key = "factor", system.a_exponent, rank_tolerance(system.b.dtype)
     return system.cache.get(key) or system.cache.setdefault(key, Factoriser())
 
 

@@ -1,0 +1,147 @@
+"""The cache of compiled kernels, and threads, in processes of their own."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import ko_linop
+from ko_linop._threads import cpu_quota
+
+from .helpers import run_python
+
+PACKAGE = Path(ko_linop.__file__).parent
+#: The quickest call that needs a kernel. It prints the squared norm 25 and how often it compiled.
+CALL = """
+import sys, numpy as np
+from numba.core import event
+from ko_linop._kernels.passes import row_norms
+with event.install_recorder("numba:compile") as recorder:
+    total = row_norms(np.array([[3, 4]], sys.argv[1] if sys.argv[1:] else "d"), np.empty(1))
+print(total, bool(recorder.buffer))
+"""
+
+
+def environment(**variables):
+    inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    return {**inherited, **{name: str(value) for name, value in variables.items()}}
+
+
+def zipped(path, square="abs2(np.float64(z.real))"):
+    """The package with fixed times, and with another body for a helper in another file."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for source in PACKAGE.rglob("*.py"):
+            text = source.read_text("utf-8").replace("abs2(np.float64(z.real))", square)
+            archive.writestr(zipfile.ZipInfo(str(source.relative_to(PACKAGE.parent))), text)
+    return path
+
+
+@pytest.mark.parametrize("unpacked", [False, True])
+def test_an_upgrade_with_the_same_file_times_gets_new_code(tmp_path, unpacked):
+    place = tmp_path / ("site" if unpacked else "site.zip")
+    variables = environment(
+        PYTHONPATH=place, NUMBA_CACHE_DIR=tmp_path / "cache", PYTHONDONTWRITEBYTECODE=1
+    )
+    for square, printed in [("abs2(np.float64(z.real))", 25.0), ("float(np.float64(z.real))", 7.0)]:
+        archive = zipped(tmp_path / "site.zip", square)
+        if unpacked:
+            shutil.unpack_archive(archive, place)
+            for file in place.rglob("*.py"):
+                os.utime(file, (0, 0))
+        assert run_python(CALL, env=variables, cwd=tmp_path) == f"{printed} True\n"
+    assert run_python(CALL, env=variables, cwd=tmp_path) == "7.0 False\n"
+
+
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-99] + data[-99:][::-1]])
+def test_a_damaged_cache_is_repaired(tmp_path, damage):
+    variables = environment(NUMBA_CACHE_DIR=tmp_path)
+    run_python(CALL, env=variables)
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert files
+    for path in files:
+        path.write_bytes(damage(path.read_bytes()))
+    assert [run_python(CALL, env=variables) for _ in range(2)] == ["25.0 True\n", "25.0 False\n"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs resource limits")
+def test_a_full_disk(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    variables = environment(NUMBA_CACHE_DIR=tmp_path, PYTHONDONTWRITEBYTECODE=1)
+    assert run_python(full + CALL, env=variables) == "25.0 True\n"
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_a_zip_with_nowhere_to_write(tmp_path):
+    (blocked := tmp_path / "a_file").touch()
+    variables = environment(
+        PYTHONPATH=zipped(tmp_path / "site.zip"), HOME=blocked, XDG_CACHE_HOME=blocked
+    )
+    assert run_python(CALL, env=variables, cwd=tmp_path) == "25.0 True\n"
+
+
+def test_cold_processes_that_fill_the_cache_at_once(tmp_path):
+    variables = environment(NUMBA_CACHE_DIR=tmp_path)
+    for compiles in ("True", "False"):
+        commands = ([sys.executable, "-c", CALL, dtype] for dtype in "dfD")
+        running = [subprocess.Popen(c, env=variables, stdout=subprocess.PIPE) for c in commands]
+        assert {process.communicate()[0].decode().strip() for process in running} == {
+            f"25.0 {compiles}"
+        }
+
+
+def test_without_the_compiler_the_variable_is_named():
+    code = """
+        import ko_linop
+        print(ko_linop.solve([[2.0]], [4.0]).x)
+        try:
+            ko_linop.ko([[2.0]], [4.0])
+        except RuntimeError as error:
+            print("NUMBA_DISABLE_JIT" in str(error))
+    """
+    assert run_python(code, env=environment(NUMBA_DISABLE_JIT=1)) == "[2.]\nTrue\n"
+
+
+@pytest.mark.parametrize("imported", ["import ko_linop", ""])
+def test_a_thread_that_outlives_the_main_one(imported):
+    code = f"""
+        import threading, numpy as np, scipy.linalg, scipy.sparse, numba
+        {imported}
+        def work():
+            threading.main_thread().join()
+            import ko_linop
+            A = np.random.default_rng(0).standard_normal((50_000, 50))
+            print([ko_linop.solve(A, A[:, 0] ** 2, method=m).converged for m in ("auto", "lsqr")])
+        threading.Thread(target=work).start()
+    """
+    assert run_python(code) == "[True, True]\n"
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/", {"cpu.max": "max 100000"}, None),
+        ("0::/pod/box", {"pod/cpu.max": "50000 100000", "pod/box/cpu.max": "400000 100000"}, 1),
+        (
+            "3:cpu,cpuacct:/hidden",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "300", "cpu,cpuacct/cpu.cfs_period_us": "100"},
+            3,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, None),
+    ],
+)
+def test_a_containers_quota_is_read(tmp_path, groups, files, cores):
+    files = {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{k}": v for k, v in files.items()}}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(tmp_path) == cores
+
+
+def test_the_quota_limits_the_threads(monkeypatch):
+    monkeypatch.setattr(ko_linop._threads, "cpu_quota", lambda: 1)
+    assert ko_linop._threads.thread_limit() == 1
