@@ -50,7 +50,7 @@ def _unmasked(value: Any, name: str) -> Any:
         value = value.compute()
     if is_pydata_sparse(value) or sparse.issparse(value):
         return value.todense()
-    if is_stored(value) and getattr(value, "shape", ()):
+    if is_stored(value) and hasattr(value, "shape") and value.shape:
         value = value[:]
     if hasattr(value, "__array__"):
         value = np.asanyarray(value)
@@ -99,11 +99,12 @@ def as_vector(value: Any, name: str, size: int, grid: tuple[int, ...] | None = N
     raise ValueError(f"{name} has shape {array.shape}; expected {expected} to match A")
 
 
-def check_finite(vector: Array, name: str) -> None:
-    finite = np.isfinite(vector)
+def check_finite(values: Array, name: str) -> None:
+    finite = np.isfinite(values)
     if not finite.all():
-        at = int(finite.argmin())
-        raise ValueError(f"{name}[{at}] is {vector[at]}; {name} must be finite (no NaN or inf)")
+        at = np.unravel_index(finite.argmin(), finite.shape)
+        place = f"{name}[{', '.join(map(str, at))}]"
+        raise ValueError(f"{place} is {values[at]}; {name} must be finite (no NaN or inf)")
 
 
 def matrix_shape(shape: Any) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 from ._typing import Array
 
@@ -42,9 +43,10 @@ class Result:
     Attributes
     ----------
     x : ndarray
-        The solution, of shape ``(n,)``. If LSQR or the factor stalled, their best iterate.
+        The solution, of shape ``(n,)``, or ``(n, k)`` for k right-hand sides. If LSQR or the factor
+        stalled, their best iterate.
     status : Status
-        Why the solve ended.
+        Why the solve ended; for several right-hand sides, the worst.
     converged : bool
         Whether a stopping test was met.
     message : str
@@ -55,7 +57,7 @@ class Result:
         Iterations begun, over all the methods that ran.
     steps : int
         Single row steps taken. LSQR takes none.
-    residual_norm : float
+    residual_norm : float or ndarray
         ``norm(b - A @ x)``, computed for `x`. For a damped row-action method it is the residual of
         the augmented system, and with ``verify="sample"`` it is estimated from the sample.
     rank : int or None
@@ -63,6 +65,9 @@ class Result:
     condition : float or None
         An estimate of the condition number of the same matrix, without its null space. Both come
         from a factor, and are None if the solve made none, or with `damp`.
+    outliers : ndarray or None
+        With `quantile`, the sorted indices of the rows that were left out. `residual_norm` is then
+        over the others. For several right-hand sides it is a list of such arrays.
     """
 
     x: Array
@@ -72,6 +77,7 @@ class Result:
     method: str
     iterations: int
     steps: int
-    residual_norm: float
+    residual_norm: Any
     rank: int | None = None
     condition: float | None = None
+    outliers: Any = None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._api.inputs import build_system
+from ._api.inputs import Call, build_system
 from ._api.options import check_options
 from ._api.report import report
 from ._checks import as_numbers, one_of, real_number
@@ -100,11 +100,18 @@ class KO(Solver):
         `niter` is `ko_linop.ko`'s ``maxiter``, and the keywords mean what they mean there. The
         vectors are always allocated in advance, so `preallocate` changes nothing.
         """
-        arguments = {**locals(), "show": False}
         self.niter = _as_cap(niter)
         self.preallocate = bool(preallocate)
         self._rows = as_rows(self.Op)
-        self._options = check_options(arguments, self._rows)
+        self._options = check_options(
+            self._rows,
+            rng=rng,
+            order=order,
+            depth=depth,
+            damp=damp,
+            bounds=bounds,
+            relaxation=relaxation,
+        )
         self._tolerances = rtol, atol
         self.y, self.ncp, self.isjax, self.iiter = as_numbers(y, "y").ravel(), np, False, 0
         self._start(y, x0)
@@ -116,7 +123,9 @@ class KO(Solver):
         return self._x.copy()
 
     def _start(self, y: ArrayLike, x0: ArrayLike | None) -> None:
-        system = build_system(self._rows, y, x0, *self._tolerances, None, self._options)
+        system = build_system(
+            self._rows, Call(y, x0, *self._tolerances, None).checked(), self._options
+        )
         system.maxiter = None if self.niter is None else max(self.niter, 1)
         self._method = Sweeps("ko", system, self._options)
         self._status = self._method.begin()
@@ -220,8 +229,22 @@ class KO(Solver):
         cost : ndarray
             See the class.
         """
-        arguments = {k: v for k, v in locals().items() if k not in ("self", "y", "itershow")}
-        x = self.run(self.setup(y, **arguments), show=show, itershow=itershow)
+        start = self.setup(
+            y,
+            x0=x0,
+            niter=niter,
+            rtol=rtol,
+            atol=atol,
+            rng=rng,
+            order=order,
+            depth=depth,
+            damp=damp,
+            bounds=bounds,
+            relaxation=relaxation,
+            preallocate=preallocate,
+            show=show,
+        )
+        x = self.run(start, show=show, itershow=itershow)
         self.finalize(show)
         grid = self._rows.model_space.grid
         if grid and not getattr(self.Op, "forceflat", None) and (x0 is None or np.ndim(x0) > 1):

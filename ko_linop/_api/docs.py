@@ -11,7 +11,8 @@ _PARAMETERS = {
     "A": """array_like, sparse matrix or operator
     The ``(m, n)`` matrix: anything that `as_row_operator` accepts.""",
     "b": """array_like
-    The right-hand side, of shape ``(m,)`` or ``(m, 1)``.""",
+    The right-hand side, of shape ``(m,)`` or ``(m, 1)``. `solve` also takes k of them, as
+    ``(m, k)``; x and `x0` are then ``(n, k)``.""",
     "x0": """array_like, optional
     Where to start; zero by default. Of several solutions, the one nearest `x0` is found.""",
     "rtol": """float, optional
@@ -36,16 +37,17 @@ _PARAMETERS = {
     The source of any random choices.""",
     "order": """str or array_like, optional
     Which row comes next: ``"cyclic"``; ``"shuffled"`` (once); ``"uniform"`` or ``"weighted"`` (by
-    squared norm) draws; ``"max_residual"``, ``"max_distance"`` or ``"greedy"`` (Bai and Wu's rule),
-    which follow the residual; or row indices, which are repeated. The default is ``"uniform"``
-    for `rko` and `rk`, and otherwise ``"cyclic"``.""",
+    squared norm) draws; ``"max_residual"``, ``"max_distance"``, ``"greedy"`` (Bai and Wu's rule)
+    or ``"residual"`` (draws by squared residual), which follow the residual; or row indices, which
+    are repeated. The default is ``"uniform"`` for `rko` and `rk`, and otherwise ``"cyclic"``.""",
     "damp": """float, optional
     Minimise ``norm(A @ x - b)**2 + damp**2 * norm(x - x0)**2``. The row-action methods and `kocg`
     do so by solving ``A x + damp v = b``, and their stopping test is on that system's residual.""",
     "bounds": """(lower, upper), optional
     Scalars or vectors, with None or infinity for no bound. x is then real, even if `A` is complex.
-    With `damp` the limit is the bounded minimiser. Without it x is clipped after each step, which
-    solves a system that has a solution within the bounds, and otherwise minimises nothing.""",
+    `solve` finds the bounded least-squares minimiser, unless an option asks for sweeps. Sweeps
+    reach that only with `damp`. Without it they clip x after each step, which solves a system that
+    has a solution within the bounds, and otherwise minimises nothing.""",
     "relaxation": """float or callable, optional
     A factor in (0, 2) on each step, or a function that gives it for iteration 1, 2, and so on.
     Below 1 it tempers noise. With `relaxation` or `bounds`, rows of tiny norm are tempered too.""",
@@ -61,6 +63,10 @@ _PARAMETERS = {
     "verify": """{"full", "sample"}, optional
     Compute the residual of the stopping test on every row, or estimate it from a fresh random
     sample of them. A sample can miss a few rows that are wrong, or NaN.""",
+    "quantile": """float, optional
+    At least this share of the rows is sound, and the rest of `b` may be arbitrarily wrong. Sweeps
+    step only on the rows nearest x, and the stopping test covers the rows that are kept. `solve`
+    finishes with least squares on those, so they may be noisy.""",
 }
 
 _RETURNS = """\

@@ -1,24 +1,25 @@
 """The functions shaped like `scipy.sparse.linalg.cg`."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from numpy.typing import ArrayLike
 
+from .._methods.progress import compile_notice
 from .._result import Status
 from .._rows import as_rows
 from .._typing import Array, Bounds, Callback, Operator, Order, Relaxation, Seed
 from .._warn import warn
 from .docs import documented
-from .options import check_options
+from .inputs import Call
+from .options import check_method, check_options
 from .run import run
 
 
-def _like_cg(name: str, arguments: Mapping[str, Any]) -> tuple[Array, int]:
-    if arguments["M"] is not None:
+def _like_cg(name: str, A: Operator, call: Call, M: object, **given: object) -> tuple[Array, int]:
+    if M is not None:
         warn(f"{name} takes no preconditioner, so M is ignored")
-    rows = as_rows(arguments["A"])
-    result = run(name, rows, check_options(arguments, rows), arguments, like_cg=True)
+    with compile_notice(bool(given["show"])):
+        rows = as_rows(A)
+        options = check_options(rows, **given)
+        result = run(check_method(name, options), rows, options, call.checked(), {}, like_cg=True)
     if result.converged:
         return result.x, 0
     return result.x, -1 if result.status is Status.BREAKDOWN else result.iterations
@@ -45,6 +46,7 @@ def ko(
     bounds: Bounds | None = None,
     relaxation: Relaxation = 1.0,
     verify: str = "full",
+    quantile: float | None = None,
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by Kaczmarz's method with oblique projection.
 
@@ -64,7 +66,23 @@ def ko(
     >>> x.round(6), info
     (array([1., 1.]), 0)
     """
-    return _like_cg("ko", locals())
+    return _like_cg(
+        "ko",
+        A,
+        Call(b, x0, rtol, atol, maxiter, callback),
+        M,
+        rng=rng,
+        order=order,
+        max_steps=max_steps,
+        callback_every=callback_every,
+        show=show,
+        depth=depth,
+        damp=damp,
+        bounds=bounds,
+        relaxation=relaxation,
+        verify=verify,
+        quantile=quantile,
+    )
 
 
 @documented
@@ -88,6 +106,7 @@ def rko(
     bounds: Bounds | None = None,
     relaxation: Relaxation = 1.0,
     verify: str = "full",
+    quantile: float | None = None,
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by oblique projections onto random rows.
 
@@ -106,7 +125,23 @@ def rko(
     >>> x.round(6), info
     (array([1., 2.]), 0)
     """
-    return _like_cg("rko", locals())
+    return _like_cg(
+        "rko",
+        A,
+        Call(b, x0, rtol, atol, maxiter, callback),
+        M,
+        rng=rng,
+        order=order,
+        max_steps=max_steps,
+        callback_every=callback_every,
+        show=show,
+        depth=depth,
+        damp=damp,
+        bounds=bounds,
+        relaxation=relaxation,
+        verify=verify,
+        quantile=quantile,
+    )
 
 
 @documented
@@ -129,6 +164,7 @@ def kaczmarz(
     bounds: Bounds | None = None,
     relaxation: Relaxation = 1.0,
     verify: str = "full",
+    quantile: float | None = None,
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by Kaczmarz's method, also known as ART.
 
@@ -146,7 +182,22 @@ def kaczmarz(
     >>> x.round(6), info
     (array([1., 2.]), 0)
     """
-    return _like_cg("kaczmarz", locals())
+    return _like_cg(
+        "kaczmarz",
+        A,
+        Call(b, x0, rtol, atol, maxiter, callback),
+        M,
+        rng=rng,
+        order=order,
+        max_steps=max_steps,
+        callback_every=callback_every,
+        show=show,
+        damp=damp,
+        bounds=bounds,
+        relaxation=relaxation,
+        verify=verify,
+        quantile=quantile,
+    )
 
 
 @documented
@@ -169,6 +220,7 @@ def rk(
     bounds: Bounds | None = None,
     relaxation: Relaxation = 1.0,
     verify: str = "full",
+    quantile: float | None = None,
 ) -> tuple[Array, int]:
     """Solve a consistent system ``A x = b`` by orthogonal projections onto random rows.
 
@@ -185,7 +237,22 @@ def rk(
     >>> x.round(6), info
     (array([1., 2.]), 0)
     """
-    return _like_cg("rk", locals())
+    return _like_cg(
+        "rk",
+        A,
+        Call(b, x0, rtol, atol, maxiter, callback),
+        M,
+        rng=rng,
+        order=order,
+        max_steps=max_steps,
+        callback_every=callback_every,
+        show=show,
+        damp=damp,
+        bounds=bounds,
+        relaxation=relaxation,
+        verify=verify,
+        quantile=quantile,
+    )
 
 
 @documented
@@ -221,4 +288,6 @@ def kocg(
     >>> bool(abs(x - 1).max() < 1e-6), info
     (True, 0)
     """
-    return _like_cg("kocg", locals())
+    return _like_cg(
+        "kocg", A, Call(b, x0, rtol, atol, maxiter, callback), M, rng=rng, show=show, damp=damp
+    )

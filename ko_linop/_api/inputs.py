@@ -1,26 +1,49 @@
 """From the caller's b, x0 and tolerances to a `System`."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import check_finite, count, non_negative, working_dtype
 from .._linalg import squared_norm
 from .._methods.options import Options
+from .._methods.outliers import smallest
 from .._methods.system import System, safe_exponent
 from .._rows.base import Rows
 from .._rows.blocks import read_only
 from .._rows.scaled import shift, shift_number
-from .._typing import Array
+from .._typing import Array, Callback
 
 
-def build_system(
-    rows: Rows, b: Any, x0: Any, rtol: Any, atol: Any, maxiter: Any, options: Options
-) -> System:
-    rtol, atol = non_negative(rtol, "rtol"), non_negative(atol, "atol")
-    maxiter = None if maxiter is None else count(maxiter, "maxiter")
-    b, x0 = _vectors(rows, b, x0)
+class Call(NamedTuple):
+    """The arguments that may change from one solve with the same A and options to the next."""
+
+    b: ArrayLike
+    x0: ArrayLike | None
+    rtol: float
+    atol: float
+    maxiter: int | None
+    callback: Callback | None = None
+
+    def checked(self) -> "Call":
+        """With all but b and x0 checked."""
+        rtol, atol = non_negative(self.rtol, "rtol"), non_negative(self.atol, "atol")
+        maxiter = None if self.maxiter is None else count(self.maxiter, "maxiter")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback is {self.callback!r}; expected a function of the iterate, or None"
+            )
+        return Call(self.b, self.x0, rtol, atol, maxiter, self.callback)
+
+
+def build_system(rows: Rows, call: Call, options: Options) -> System:
+    """From a call that has been checked."""
+    rtol, atol, maxiter = call.rtol, call.atol, call.maxiter
+    b, x0 = _vectors(rows, call.b, call.x0)
+    if options.quantile is not None:
+        b = _tamed(b, options.quantile)
     b_norm = math.sqrt(squared_norm(b))
     a_exponent, b_exponent = _exponents(rows, b, b_norm, x0, options.damp)
     scaled_b, bounds = b, options.bounds
@@ -28,6 +51,11 @@ def build_system(
         scaled_b = read_only(shift(b, b_exponent))
         b_norm = math.sqrt(squared_norm(scaled_b))
         atol = min(shift_number(atol, b_exponent), 1e100)
+    if options.quantile is not None:  # no more than the norm over the rows that will be kept
+        sizes = abs(scaled_b)
+        b_norm = (
+            math.sqrt(squared_norm(sizes[sizes <= smallest(sizes, options.quantile)])) or b_norm
+        )
     if x_exponent := b_exponent - a_exponent:
         x0 = shift(x0, x_exponent)
         if not np.isfinite(x0).all():
@@ -62,7 +90,21 @@ def build_system(
 def blank_system(rows: Rows, options: Options) -> System:
     """A system with b = 0, for the work that depends on A alone."""
     b = np.zeros(rows.data_space.size, np.finfo(rows.dtype).dtype)
-    return build_system(rows, b, None, 0.0, 0.0, None, options)
+    return build_system(rows, Call(b, None, 0.0, 0.0, None), options)
+
+
+def _tamed(b: Array, quantile: float) -> Array:
+    """b, with no wrong entry so large that scaling for it would lose the sound ones."""
+    check_finite(b, "b")
+    sizes = np.maximum(abs(b.real), abs(b.imag)).astype(float)
+    most = smallest(sizes[sizes > 0], min(quantile, 0.5)) * (
+        2.0**40 if b.dtype.char in "fF" else 2.0**100
+    )
+    return (
+        b
+        if quantile == 1 or sizes.max() <= most
+        else read_only(np.where(sizes > most, most, b).astype(b.dtype))
+    )
 
 
 def _inward(bound: Array, dtype: np.dtype[Any], inside: float) -> Array:
@@ -73,18 +115,19 @@ def _inward(bound: Array, dtype: np.dtype[Any], inside: float) -> Array:
     return np.where(crossed, np.nextafter(rounded, inside), rounded)
 
 
-def _vectors(rows: Rows, b: Any, x0: Any) -> tuple[Array, Array]:
+def _vectors(rows: Rows, b: ArrayLike, x0: ArrayLike | None) -> tuple[Array, Array]:
     """b (read-only) and x0 (a copy), flat and of the working type."""
-    b = rows.data_space.flatten(b, "b")
-    dtype = np.promote_types(rows.dtype, working_dtype(b.dtype, "b"))
+    data = rows.data_space.flatten(b, "b")
+    dtype = np.promote_types(rows.dtype, working_dtype(data.dtype, "b"))
     if x0 is None:
-        x0 = np.zeros(rows.shape[1], dtype)
+        start = np.zeros(rows.shape[1], dtype)
     else:
-        x0 = rows.model_space.flatten(x0, "x0")
-        dtype = np.promote_types(dtype, working_dtype(x0.dtype, "x0"))
-        x0 = x0.astype(dtype)
-        check_finite(x0, "x0")
-    return read_only(np.array(b, dtype, order="C", copy=None if b.flags.aligned else True)), x0
+        start = rows.model_space.flatten(x0, "x0")
+        dtype = np.promote_types(dtype, working_dtype(start.dtype, "x0"))
+        start = start.astype(dtype)
+        check_finite(start, "x0")
+    copy = None if data.flags.aligned else True
+    return read_only(np.array(data, dtype, order="C", copy=copy)), start
 
 
 def _exponents(rows: Rows, b: Array, b_norm: float, x0: Array, damp: float) -> tuple[int, int]:

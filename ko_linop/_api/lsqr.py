@@ -14,6 +14,7 @@ from .._linalg import squared_norm
 from .._methods.driver import UNLIMITED, drive
 from .._methods.krylov.lsqr import Lsqr
 from .._methods.options import Options
+from .._methods.progress import compile_notice
 from .._methods.sweeps.method import Sweeps
 from .._methods.system import System
 from .._result import ConvergenceWarning, Status
@@ -21,8 +22,7 @@ from .._rows import as_rows
 from .._rows.scaled import shift, shift_number
 from .._typing import Array, Callback, Operator
 from .._warn import warn
-from .inputs import build_system
-from .run import check_callback
+from .inputs import Call, build_system
 
 Output: TypeAlias = tuple[Array, int, int, float, float, float, float, float, float, Array]
 _CONLIM = 1e8
@@ -116,16 +116,17 @@ def lsqr(
     for name, value in (("conlim", conlim), ("iter_lim", 0 if iter_lim is None else iter_lim)):
         if not real_number(value, name) >= 0:
             raise ValueError(f"{name} is {value}; expected a number that is not negative")
-    callback = check_callback(callback)
     A, b = _as_scipy_reads_them(A, b)
     if len(shape := getattr(A, "shape", ())) == 2 and 0 in shape:
         return _empty(shape, b, x0)
-    with as_rows(A).session() as rows:
+    with compile_notice(options.show), as_rows(A).session() as rows:
         n = rows.shape[1]
         limit = 2 * n if iter_lim is None else math.ceil(min(iter_lim, UNLIMITED))
         # From zero, norm(A) norm(x) >= norm(b) - norm(r), so this tolerance implies SciPy's test.
         rtol = (btol + atol) / (1 + atol) if x0 is None else btol
-        system = build_system(rows, b, x0, rtol, 0.0, max(limit, 1), options)
+        system = build_system(
+            rows, Call(b, x0, rtol, 0.0, max(limit, 1), callback).checked(), options
+        )
         # Projections learn nothing of the condition number, so they cannot honour a lower limit.
         is_plain = not (calc_var or limit < 2 * n or 0 < conlim < _CONLIM)
         if (

@@ -1,12 +1,13 @@
 """Checks of the keyword options."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._checks import as_numbers, as_vector, count, non_negative, one_of
+from .._checks import as_numbers, as_vector, count, non_negative, one_of, real_number
 from .._methods.options import DEFAULTS, Options
+from .._methods.sweeps.greedy import CHOICES
 from .._methods.sweeps.orders import ORDERS
 from .._methods.sweeps.relaxation import check_relaxation
 from .._methods.sweeps.routes import ORDER_NAMES
@@ -28,15 +29,20 @@ _HONOURED = {
 }
 
 
-def check_options(arguments: Mapping[str, Any], rows: Rows) -> Options:
-    """The options among a public function's `arguments`, checked."""
-    options = Options(
-        **{
-            name: check(arguments[name], rows)
-            for name, check in _CHECKS.items()
-            if name in arguments and not _is_default(arguments[name], DEFAULTS[name])
-        }
-    )
+def check_options(rows: Rows, **given: object) -> Options:
+    checked = {
+        name: _CHECKS[name](value, rows)
+        for name, value in given.items()
+        if value is not DEFAULTS[name] and not _is_default(value, DEFAULTS[name])
+    }
+    options = Options(**checked)
+    if options.quantile is not None:
+        if isinstance(options.order, str) and options.order in CHOICES:
+            raise ValueError(
+                f"order={options.order!r} seeks the very rows that quantile leaves out"
+            )
+        if options.verify != "full":
+            raise ValueError("verify='sample' cannot honour quantile, which must see every row")
     if rows.partition:
         order = options.order
         if order is not None and not (isinstance(order, str) and order in ORDERS):
@@ -50,7 +56,7 @@ def check_options(arguments: Mapping[str, Any], rows: Rows) -> Options:
 
 
 def _is_default(value: Any, default: Any) -> bool:
-    return value is default or (type(value) is type(default) and value == default)
+    return type(value) is type(default) and bool(value == default)
 
 
 def check_method(method: Any, options: Options) -> str:
@@ -60,6 +66,11 @@ def check_method(method: Any, options: Options) -> str:
         raise ValueError(
             f"method {method!r} cannot honour {', '.join(sorted(refused))}; "
             f"use one of {', '.join(map(repr, able))}"
+        )
+    if options.quantile is not None and options.damp and method != "auto":
+        raise ValueError(
+            f"method {method!r} cannot honour both damp and quantile, since a damped sweep fits "
+            "every row; use ko_linop.solve with method='auto'"
         )
     return str(method)
 
@@ -87,6 +98,14 @@ def _order(value: Any, rows: Rows) -> str | Indices:
     if len(outside):
         raise ValueError(f"order has the index {outside[0]} out of range; expected range({m})")
     return order.astype(np.intp)
+
+
+def _quantile(value: Any, rows: Rows) -> float:
+    if isinstance(value, bool) or not 0 < real_number(value, "quantile") <= 1:
+        raise ValueError(
+            f"quantile is {value}; expected the share of sound rows, above 0 and up to 1"
+        )
+    return float(value)
 
 
 def _bounds(value: Any, rows: Rows) -> tuple[Array, Array]:
@@ -124,6 +143,7 @@ _CHECKS: dict[str, Callable[[Any, Rows], Any]] = {
     "rng": _rng,
     "order": _order,
     "bounds": _bounds,
+    "quantile": _quantile,
     "damp": lambda value, rows: non_negative(value, "damp"),
     "relaxation": lambda value, rows: value if callable(value) else check_relaxation(value),
     "max_steps": lambda value, rows: count(value, "max_steps"),

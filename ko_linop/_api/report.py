@@ -1,6 +1,8 @@
 """From a finished method to a `Result`, and a warning where one is owed."""
 
-from .._methods.base import Findings, Method
+import numpy as np
+
+from .._methods.base import Doubt, Findings, Method
 from .._result import SUCCESSES, ConvergenceWarning, Result, Status
 from .._warn import warn
 
@@ -16,18 +18,35 @@ _OUTCOMES = {
 }
 
 
-def report(method: Method, status: Status) -> Result:
+_DOUBTS = {
+    Doubt.NONE: "",
+    Doubt.LONE_ROW: (
+        " Some unknown has only one row, which had looked wrong. x fits that row, but no other can "
+        "determine whether it is sound."
+    ),
+    Doubt.UNDETERMINED: (
+        " The rows that were kept do not determine x: some unknown, or combination of unknowns, is "
+        "only in rows that were left out. Raise quantile, or add rows."
+    ),
+    Doubt.TOO_MANY: (
+        " Too many rows are wrong: fewer than quantile promises agree with x. Lower quantile."
+    ),
+}
+
+
+def describe(method: Method, status: Status) -> tuple[Result, bool]:
+    """The result, and whether its message is owed as a warning."""
     system, findings = method.system, method.findings()
     residual = system.restore_residual(method.residual)
     message = (
         f"{method.name} {_OUTCOMES[status]} in iteration {method.iterations}, with residual norm "
         f"{residual:.3g} against a tolerance of {system.restore_residual(system.tolerance):.3g}."
-        f"{_remarks(findings, status)}{_advice(method, findings, status)}"
+        f"{_remarks(findings, status)}{_DOUBTS[findings.doubt] or _advice(method, findings, status)}"
     )
-    ran_out = status is Status.ITERATION_LIMIT and system.maxiter is None
-    if ran_out or status in (Status.STALLED, Status.BREAKDOWN):
-        warn(message, ConvergenceWarning)
-    return Result(
+    outliers = findings.outliers
+    if outliers is not None and system.unscaled_rows.data_space.split:
+        outliers = np.unique(outliers // 2)
+    result = Result(
         x=system.restore_x(method.solution()),
         status=status,
         converged=status in SUCCESSES,
@@ -38,7 +57,17 @@ def report(method: Method, status: Status) -> Result:
         residual_norm=residual,
         rank=findings.rank,
         condition=findings.condition,
+        outliers=outliers,
     )
+    ran_out = status is Status.ITERATION_LIMIT and system.maxiter is None
+    return result, ran_out or status in (Status.STALLED, Status.BREAKDOWN) or bool(findings.doubt)
+
+
+def report(method: Method, status: Status) -> Result:
+    result, is_owed = describe(method, status)
+    if is_owed:
+        warn(result.message, ConvergenceWarning)
+    return result
 
 
 def _remarks(findings: Findings, status: Status) -> str:
@@ -61,7 +90,9 @@ def _remarks(findings: Findings, status: Status) -> str:
 
 
 def _advice(method: Method, findings: Findings, status: Status) -> str:
-    if status in SUCCESSES or (status is Status.STOPPED and not method.system.bounds):
+    if status in SUCCESSES or (
+        status is Status.STOPPED and (not method.system.bounds or method.name == "bounded")
+    ):
         return ""
     if status is Status.BREAKDOWN:
         return " The solution or the iteration is out of the floating-point range: rescale A or b."
@@ -72,23 +103,28 @@ def _advice(method: Method, findings: Findings, status: Status) -> str:
             " x kept growing while the fit hardly improved, so the problem is ill-posed and the "
             "iteration was fitting noise. It needs damp. To go on regardless, set maxiter."
         )
-    if method.name in ("lsqr", "factored"):
+    if method.name in ("lsqr", "factored", "bounded"):
         return (
             " Rounding keeps the tolerance out of reach: raise rtol, or work in double precision."
             if status is Status.STALLED
             else " A is probably ill-conditioned: raise maxiter, scale its columns, or add damp."
         )
     system = method.system
+    if findings.outliers is not None:
+        return (
+            " Either too many rows are wrong for this quantile, or the sound ones are noisy too. "
+            "Lower quantile, or for noisy data use ko_linop.solve."
+        )
     if system.damp:
         return (
             " A damped system always has a solution, but small damping makes sweeps slow: raise "
-            "damp, maxiter or rtol" + ("." if system.bounds else ", or use ko_linop.solve.")
+            "damp, maxiter or rtol" + ", or use ko_linop.solve."
         )
     if system.bounds:
         return (
             " x is within the bounds. But if no such x solves the system, as with noisy b, it is "
             "only the last clipped iterate and not the bounded least-squares solution. For a true "
-            "minimiser add damp, or use scipy.optimize.lsq_linear."
+            "minimiser use ko_linop.solve with no option that asks for sweeps."
         )
     cause = (
         " The system is probably inconsistent (noisy b) or too ill-conditioned for this method and"

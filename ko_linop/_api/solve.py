@@ -11,13 +11,16 @@ from .._auto.policy import goes_to_factor
 from .._methods.factored.method import factorisation_of
 from .._methods.krylov.kocg import cached_sweep
 from .._methods.krylov.symmetric import OutOfRangeError
+from .._methods.options import Options
+from .._methods.progress import compile_notice
 from .._result import Result
 from .._rows import as_rows
+from .._rows.base import Rows
 from .._typing import Bounds, Callback, Operator, Order, Relaxation, Seed
 from .docs import documented
-from .inputs import blank_system
+from .inputs import Call, blank_system
+from .many import run_any
 from .options import check_method, check_options
-from .run import run
 
 
 @documented
@@ -41,6 +44,7 @@ def solve(
     bounds: Bounds | None = None,
     relaxation: Relaxation = 1.0,
     verify: str = "full",
+    quantile: float | None = None,
 ) -> Result:
     """Find the least-squares solution of ``A x = b`` that is nearest `x0`.
 
@@ -65,19 +69,31 @@ def solve(
     >>> result.x.round(3), result.status.name, result.method
     (array([0.833, 1.5  ]), 'LEAST_SQUARES', 'factored')
     """
-    arguments = locals()
-    rows = as_rows(A)
-    options = check_options(arguments, rows)
-    return run(check_method(method, options), rows, options, arguments)
+    call = Call(b, x0, rtol, atol, maxiter, callback).checked()
+    with compile_notice(bool(show)):
+        rows = as_rows(A)
+        options = check_options(
+            rows,
+            rng=rng,
+            order=order,
+            max_steps=max_steps,
+            callback_every=callback_every,
+            show=show,
+            depth=depth,
+            damp=damp,
+            bounds=bounds,
+            relaxation=relaxation,
+            verify=verify,
+            quantile=quantile,
+        )
+        return run_any(check_method(method, options), rows, options, call, {})
 
 
 class Prepared:
     """A matrix and options, ready to solve for any right-hand side. Made by `prepare`."""
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        self._rows = rows = as_rows(arguments["A"])
-        self._options = check_options(arguments, rows)
-        self._method = check_method(arguments["method"], self._options)
+    def __init__(self, rows: Rows, method: str, options: Options) -> None:
+        self._rows, self._method, self._options = rows, check_method(method, options), options
         self._cache: dict[Any, Any] = {}
         if rows.costly and self._method in ("auto", "lsqr"):
             return
@@ -90,7 +106,7 @@ class Prepared:
     def _factorise(self) -> bool:
         """Make the factor now, if a solve would make it without trying anything else."""
         options = self._options
-        if self._method not in ("auto", "factored") or options.for_sweeps:
+        if self._method not in ("auto", "factored") or options.for_sweeps or options.quantile:
             return False
         with self._rows.session() as rows:
             system = blank_system(rows, options)
@@ -117,11 +133,10 @@ class Prepared:
         -------
         Result
         """
-        arguments = locals()
-        # A copy of the options starts from the seed again.
-        return run(
-            self._method, self._rows, dataclasses.replace(self._options), arguments, self._cache
-        )
+        call = Call(b, x0, rtol, atol, maxiter, callback).checked()
+        options = dataclasses.replace(self._options)  # a copy starts from the seed again
+        with compile_notice(options.show):
+            return run_any(self._method, self._rows, options, call, self._cache)
 
 
 @documented
@@ -139,13 +154,14 @@ def prepare(
     bounds: Bounds | None = None,
     relaxation: Relaxation = 1.0,
     verify: str = "full",
+    quantile: float | None = None,
 ) -> Prepared:
     """Do once what depends on `A` alone, to solve for many right-hand sides.
 
     That is checking and converting `A`, probing an operator's rows, the tables that `kocg` sweeps
     with, and the factor. If ``"auto"`` would try LSQR first, the factor is made by the first solve
     that needs it, and the later ones use it. `A` is not copied, and must not change while the
-    result is in use.
+    result is in use. The result can be pickled if `A` can, for the same version of this library.
 
     {parameters}
 
@@ -161,4 +177,23 @@ def prepare(
     >>> [prepared.solve(b).x.round(6) for b in ([3, 4], [4, 7])]
     [array([1., 1.]), array([1., 2.])]
     """
-    return Prepared(locals())
+    with compile_notice(bool(show)):
+        rows = as_rows(A)
+        return Prepared(
+            rows,
+            method,
+            check_options(
+                rows,
+                rng=rng,
+                order=order,
+                max_steps=max_steps,
+                callback_every=callback_every,
+                show=show,
+                depth=depth,
+                damp=damp,
+                bounds=bounds,
+                relaxation=relaxation,
+                verify=verify,
+                quantile=quantile,
+            ),
+        )

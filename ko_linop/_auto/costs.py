@@ -10,7 +10,7 @@ import sys
 from .._methods.factored.analysis import Analysis
 from .._methods.factored.build import FEW_ROWS, fits_dense, order_of, suits_sparse
 from .._methods.factored.cholesky import Cholesky
-from .._methods.factored.method import factorisation_of, factoriser_of, problem_of
+from .._methods.factored.method import factorisation_of, factoriser_of, unshared_problem
 from .._methods.factored.sides import Factorisation
 from .._methods.factored.sparse import MOST_WEAK
 from .._methods.system import System
@@ -64,6 +64,11 @@ def step_time(rows: Rows) -> float:
 
 
 def factor_time(system: System) -> float:
+    """One right-hand side's share of `_time_left`. Iterations for many also cost less for each."""
+    return _time_left(system) / math.sqrt(system.width)
+
+
+def _time_left(system: System) -> float:
     """For what is left of a solve by ``method="factored"``. Infinite if the factor does not fit.
 
     For a sparse factor it is only a guess until the matrix has been analysed.
@@ -120,6 +125,6 @@ def affordable_factorisation(system: System, iterations: int) -> Factorisation |
     if min(system.rows.shape) <= FEW_COLUMNS:
         allowed = sys.float_info.max
     while not factoriser.result and factor_time(system) <= allowed:
-        if not factoriser.advance(problem_of(system)):
+        if not factoriser.advance(unshared_problem(system)):
             factorisation_of(system)
     return factoriser.result

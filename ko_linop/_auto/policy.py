@@ -9,9 +9,13 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from .._methods.base import Method
-from .._methods.factored.build import TINY
-from .._methods.factored.method import Factored, factoriser_of, problem_of
+from .._methods.bounded.faces import Compressed, Projected
+from .._methods.bounded.method import Bounded
+from .._methods.factored.build import TINY, dense_bytes
+from .._methods.factored.method import Factored, factoriser_of, unshared_problem
 from .._methods.krylov.kocg import Kocg
 from .._methods.krylov.scaling import column_weights, safe_scale
 from .._methods.krylov.verified import VerifiedLsqr
@@ -23,6 +27,7 @@ from .._typing import Array
 from . import costs
 from .staged import Staged, Trial
 from .trials import KO_SWEEPS, KocgTrial, KoTrial, LsqrTrial, ScaledTrial, suits_ko
+from .trimmed import Trimmed
 
 #: A factor that takes no longer than this is not worth trying anything else for, or compiling.
 SMALL = 3 * costs.START
@@ -34,15 +39,43 @@ FORECAST_REACH = 12
 MANY_ITERATIONS = 256
 #: Scaling the columns is tried if their norms differ by more than this factor.
 UNEVEN = 16
+#: SciPy's dense solvers take about a second for so many columns, with one bound each or with two.
+NNLS_COLUMNS, BVLS_COLUMNS = 1000, 200
 #: LSQR gets at least this many iterations where stopping it early regularises x.
 REGULARISING_ITERATIONS = 512
 
 
 def auto(system: System, options: Options) -> Method:
+    if options.quantile is not None:
+        return Trimmed(system, options, partial(auto, options=Options(bounds=options.bounds)))
+    if options.for_sweeps == {"bounds"}:
+        return _bounded(system)
     time = costs.factor_time(system)
     if _is_small(system, time) and not (options.for_sweeps or _stops_at_noise(system)):
         return Factored(system)
     return Staged(system, _plan(system, options, time))
+
+
+def _bounded(system: System) -> Method:
+    """SciPy's solvers on a dense factor if the columns are few, and a projected method if not."""
+    rows, n = system.rows, system.rows.shape[1]
+    assert system.bounds is not None
+    is_one_sided = (np.isfinite(system.bounds[0]) != np.isfinite(system.bounds[1])).all()
+    is_dense = not (rows.costly or is_sparse(rows.head[0]))
+    most = NNLS_COLUMNS if is_one_sided and is_dense else BVLS_COLUMNS
+    if n <= most and dense_bytes(n, rows.dtype) <= rows.memory:
+        key = "compressed", system.a_exponent, system.b.dtype.char in "fF"
+        if key not in system.cache:
+            system.cache[key] = Compressed(system)
+        return Bounded(system, system.cache[key])
+
+    def worth_factoring(passes: int) -> bool:
+        time = costs.factor_time(system)
+        return not rows.partition and time <= max(passes, FEWEST_ITERATIONS) * costs.iteration_time(
+            rows
+        )
+
+    return Bounded(system, Projected(system, column_weights(system), worth_factoring))
 
 
 def checked_lsqr(system: System, start: Array, scale: Array | None = None) -> VerifiedLsqr:
@@ -127,7 +160,7 @@ def _is_worth_waiting(system: System, lsqr: VerifiedLsqr, forecast: float) -> bo
 
     while needed > _budget(system):
         # A stage of a sparse factor may show that the rest costs more than was guessed.
-        if not factoriser_of(system).advance(problem_of(system)):
+        if not factoriser_of(system).advance(unshared_problem(system)):
             return False
     return True
 
@@ -140,6 +173,6 @@ def _budget(system: System) -> float:
 
 def _can_factor(system: System) -> bool:
     """Make a sparse factor, if that is the kind, since only then is it known to be of use."""
-    while factoriser_of(system).advance(problem_of(system)):
+    while factoriser_of(system).advance(unshared_problem(system)):
         pass
     return costs.factor_time(system) < math.inf

@@ -43,7 +43,8 @@ class Staged(Method):
     def __init__(self, system: System, trials: Iterator[Trial]) -> None:
         super().__init__(system)
         self._trials, self._trial = trials, next(trials)
-        self._begun: list[Method] = []
+        #: The iterations and steps of the method at hand that have been counted.
+        self._counted = 0, 0
         self._next: Trial | None = None
 
     @property
@@ -52,9 +53,9 @@ class Staged(Method):
 
     def begin(self) -> Status | None:
         method = self._trial.method
-        if method in self._begun:
+        self._counted = method.iterations, method.steps
+        if method.iterations:
             return self._settle(None)
-        self._begun.append(method)
         self._trial.ended = method.begin()
         return self._settle(self._trial.ended)
 
@@ -68,18 +69,17 @@ class Staged(Method):
             min(iterations - self.iterations + method.iterations, trial.iterations),
             min(steps - self.steps + method.steps, trial.steps),
         )
-        if status in SUCCESSES and not trial.accepts():
-            status = Status.STALLED
         is_due = method.iterations >= trial.iterations or method.steps >= trial.steps
         return self._settle(status or (Status.STALLED if is_due and not trial.passes() else None))
 
     def _settle(self, status: Status | None) -> Status | None:
         method = self._trial.method
+        if status in SUCCESSES and not self._trial.accepts():
+            status = Status.STALLED
         self.name, self.residual = method.name, method.residual
-        self.iterations = self.steps = 0
-        for begun in self._begun:
-            self.iterations += begun.iterations
-            self.steps += begun.steps
+        self.iterations += method.iterations - self._counted[0]
+        self.steps += method.steps - self._counted[1]
+        self._counted = method.iterations, method.steps
         self.mid_iteration = method.mid_iteration and status is None
         if status is not None and status not in SUCCESSES:
             self._next = next(self._trials, None)

@@ -26,6 +26,11 @@ def suits_ko(system: System) -> bool:
     return m * rows.row_entries + n > _FEW_ENTRIES
 
 
+def rounding_level(eps: float) -> float:
+    """The relative residual below which projections have nothing left to gain."""
+    return min(1024 * eps, 2e-6)
+
+
 class KoTrial(Trial):
     """Judges by the residuals that the steps meet, so a failed trial makes no pass over A."""
 
@@ -51,7 +56,7 @@ class KoTrial(Trial):
         """
         ko, system = self._ko, self._ko.system
         (m, n), residual, steps = system.rows.shape, ko.residual, ko.steps
-        rounding = min(1024 * system.eps, 2e-6) * system.b_norm
+        rounding = rounding_level(system.eps) * system.b_norm
         if residual <= rounding or not steps:
             return True
         # Ask for half the fall, in logarithms, that two stretches would give at the rate so far.

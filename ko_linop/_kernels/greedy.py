@@ -8,7 +8,7 @@ from .storage import Row, axpy, entry, measure, positions, row, square
 from .tally import OUT_OF_RANGE, note
 from .window import Rule, Window, step
 
-MAX_RESIDUAL, MAX_DISTANCE, GREEDY = range(3)
+MAX_RESIDUAL, MAX_DISTANCE, GREEDY, RESIDUAL = range(4)
 #: How the residual follows x: from rows of A A^H, from rows of A^H, or by a product with A.
 GRAM, COLUMNS, PRODUCT = range(3)
 
@@ -44,7 +44,7 @@ def greedy_sweep(
             _recompute(A, b, v, window.x, rule.damp, tracker)
         q, squares = _choose(tracker, draws[k])
         a_q = row(A, q)
-        size, _, decrease = step(a_q, q, a_q, b, v, window, rule)
+        size, _, decrease = step(a_q, q, a_q, b, v, window, rule, tally.limit)
         if size < 0:
             tally.signal = OUT_OF_RANGE
             return k
@@ -90,10 +90,12 @@ def _choose(tracker: Tracker, draw: float) -> tuple[int, float]:
         score = r2 if tracker.choice == MAX_RESIDUAL else r2 * inverse[i]
         if score > top and inverse[i]:
             best, top = i, score
-    if tracker.choice != GREEDY or top <= 0:
+    if tracker.choice < GREEDY or top <= 0:
         return best, squares
     # Bai and Wu's rule. Residuals on zero rows could lift the threshold above every row.
     threshold = min((top + squares / tracker.frobenius2) / 2, top)
+    if tracker.choice == RESIDUAL:  # any row that is not zero and not yet satisfied
+        threshold = 1e-300
     weight = 0.0
     for i in range(len(r)):
         weight += square(r[i]) if square(r[i]) * inverse[i] >= threshold else 0.0

@@ -57,7 +57,7 @@ def oblique_sweep(
     parallel, tiny, huge = limits(y)
     a_o, a_p = row(held, 0), row(held, 1)
     s, t, N_p = pending[0], pending[1], pending[2].real
-    steps, ahead = 0, lookahead_along(A, rows)
+    steps, ahead, limit = 0, lookahead_along(A, rows), tally.limit
     while steps < len(rows) and not tally.signal:
         start, squares, decrease = steps, 0.0, 0.0
         for k in range(start, stretch_end(tally, start, len(rows))):
@@ -65,8 +65,10 @@ def oblique_sweep(
             label = labels[np.uint64(k)]
             a_q_y, N_q, G = _meet(s, y, (a_o, a_p, a_q, later), label, tables)
             r = b[np.uint64(label)] - a_q_y - t * G
-            s = zero
-            if tiny < N_q < huge:
+            s, r2 = zero, square(r)
+            if r2 > limit * N_q > 0:
+                r2 = limit * N_q
+            elif tiny < N_q < huge:
                 c = over(G, N_p)
                 h = N_q - (c * G.conjugate()).real
                 if h <= parallel * N_q:
@@ -79,7 +81,7 @@ def oblique_sweep(
             elif not is_zero(a_q, y):
                 tally.signal = OUT_OF_RANGE
                 break
-            squares += square(r)
+            squares += r2
             steps = k + 1
         note(tally, steps - start, squares, decrease)
     hold(a_o, held, 0)
@@ -104,21 +106,23 @@ def orthogonal_sweep(
     tally = tallies[0]
     _, tiny, huge = limits(y)
     a_p, t = row(held, 1), pending[1]
-    steps, ahead = 0, lookahead_along(A, rows)
+    steps, ahead, limit = 0, lookahead_along(A, rows), tally.limit
     while steps < len(rows) and not tally.signal:
         start, squares, decrease = steps, 0.0, 0.0
         for k in range(start, stretch_end(tally, start, len(rows))):
             a_q = row(A, rows[np.uint64(k)])
             a_q_x, N_q = axpy_measure(t, a_p, y, a_q, y, upcoming(A, rows, k, ahead))
             r = b[np.uint64(labels[np.uint64(k)])] - a_q_x
-            t = y.dtype.type(0)
-            if tiny < N_q < huge:
+            t, r2 = y.dtype.type(0), square(r)
+            if r2 > limit * N_q > 0:
+                r2 = limit * N_q
+            elif tiny < N_q < huge:
                 a_p, t = a_q, over(r, N_q)
                 decrease += square(t) * N_q
             elif not is_zero(a_q, y):
                 tally.signal = OUT_OF_RANGE
                 break
-            squares += square(r)
+            squares += r2
             steps = k + 1
         note(tally, steps - start, squares, decrease)
     hold(a_p, held, 1)

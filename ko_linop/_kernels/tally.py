@@ -15,6 +15,7 @@ TALLY = np.dtype(
         ("span_squares", "f8"),
         ("target", "f8"),  # a stretch whose squares sum to no more than this is quiet...
         ("pause", "i8"),  # ...once this many stretches have passed
+        ("limit", "f8"),  # a row is passed over if its squared distance from x is more than this
         ("signal", "i8"),  # why the kernel returned early
     ]
 )

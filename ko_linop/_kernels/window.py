@@ -90,7 +90,9 @@ def window_sweep(
     tally, ahead = tallies[0], lookahead_along(A, rows)
     for k in range(len(rows)):
         later = upcoming(A, rows, k, ahead)
-        size, r2, decrease = step(row(A, rows[k]), labels[k], later, b, v, window, rule)
+        size, r2, decrease = step(
+            row(A, rows[k]), labels[k], later, b, v, window, rule, tally.limit
+        )
         if size < 0:
             tally.signal = OUT_OF_RANGE
             return k
@@ -102,11 +104,12 @@ def window_sweep(
 
 @helper
 def step(
-    a_q: Row, label: int, later: Row, b: Array, v: Array, window: Window, rule: Rule
+    a_q: Row, label: int, later: Row, b: Array, v: Array, window: Window, rule: Rule, limit: float
 ) -> tuple[int, float, float]:
     """Return the size of the window, |r_q|^2 and the gain in squared error.
 
-    The size is 0 for a zero row and -1 for one that is out of range; neither moves x.
+    The size is 0 for a row that is zero or beyond the tally's `limit`, and -1 for one that is out
+    of range. Neither moves x.
     """
     x, R, r, t = window.x, window.R, window.r, window.t
     _, tiny, huge = limits(x)
@@ -117,6 +120,8 @@ def step(
     )
     r_q = _residual(a_q_x, label, b, v, rule.damp)
     N_q = norm + rule.damp**2
+    if square(r_q) > limit * N_q > 0:
+        return 0, limit * N_q, 0.0
     if N_q <= tiny and is_zero(a_q, x):
         return 0, square(r_q), 0.0
     if not (N_q < huge and max(N_q, rule.floor) > tiny):

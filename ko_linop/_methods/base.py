@@ -1,12 +1,13 @@
 """What the driver needs from a method."""
 
 import abc
+import enum
 import math
 from typing import NamedTuple
 
 from .._result import Status
 from .._rows.base import Rows
-from .._typing import Array
+from .._typing import Array, Indices
 from .system import System
 
 #: Matrix entries to read between returns to Python, where Ctrl-C is noticed: well under 0.1 s.
@@ -20,6 +21,15 @@ def rows_per_call(rows: Rows) -> int:
 def iterations_per_call(rows: Rows) -> int:
     """For a method that makes a few passes over A and its vectors in each iteration."""
     return max(1, rows_per_call(rows) // (2 * sum(rows.shape)))
+
+
+class Doubt(enum.IntEnum):
+    """What may be wrong with the rows that `quantile` kept."""
+
+    NONE = 0
+    LONE_ROW = enum.auto()
+    UNDETERMINED = enum.auto()
+    TOO_MANY = enum.auto()
 
 
 class Findings(NamedTuple):
@@ -37,6 +47,8 @@ class Findings(NamedTuple):
     ill_posed: bool = False
     #: The factor met more nearly null directions than it could resolve.
     unresolved: bool = False
+    outliers: Indices | None = None
+    doubt: Doubt = Doubt.NONE
 
 
 class Method(abc.ABC):

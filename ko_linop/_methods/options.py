@@ -23,6 +23,7 @@ class Options:
     bounds: tuple[Array, Array] | None = None
     relaxation: float | Callable[[int], float] = 1.0
     verify: str = "full"
+    quantile: float | None = None
 
     @cached_property
     def in_use(self) -> set[str]:
@@ -35,8 +36,8 @@ class Options:
 
     @property
     def for_sweeps(self) -> set[str]:
-        """Those of them that only a row-action method can honour."""
-        return self.in_use - {"rng", "show", "damp"}
+        """Those of them that are for row-action methods, or in the case of bounds may be."""
+        return self.in_use - {"rng", "show", "damp", "quantile"}
 
     @cached_property
     def generator(self) -> np.random.Generator:

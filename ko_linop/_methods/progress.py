@@ -1,9 +1,10 @@
-"""The progress bar of ``show=True``."""
+"""The progress bars of ``show=True``."""
 
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+from .._kernels.jit import on_compile
 from .base import Method
 
 
@@ -26,3 +27,38 @@ def progress_bar(method: Method, show: bool) -> Iterator[Callable[[], None]]:
     with tqdm(desc=method.name, total=method.system.maxiter, miniters=0, file=sys.stderr) as bar:
         yield refresh
         refresh()
+
+
+@contextlib.contextmanager
+def column_bar(columns: int, show: bool) -> Iterator[Callable[[], object]]:
+    """Yield a function that counts one more right-hand side as finished."""
+    if not show:
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="columns", total=columns, file=sys.stderr) as bar:
+        yield bar.update
+
+
+@contextlib.contextmanager
+def compile_notice(show: bool) -> Iterator[None]:
+    """Say so, once, if the solve has to wait for the compiler."""
+
+    said: list[bool] = []
+
+    def notice() -> None:
+        if said:
+            return
+        said.append(True)
+        print(
+            "ko_linop: compiling for this kind of problem, which takes a few seconds and is then "
+            "cached. `python -m ko_linop` does it ahead of time.",
+            file=sys.stderr,
+        )
+
+    token = on_compile.set(notice if show else None)
+    try:
+        yield
+    finally:
+        on_compile.reset(token)

@@ -38,6 +38,8 @@ class System:
     unscaled_b: Array
     #: For whatever depends on A alone. `prepare` shares it between solves.
     cache: dict[Any, Any] = field(default_factory=dict)
+    #: How many right-hand sides are being solved for together.
+    width: int = 1
 
     @cached_property
     def eps(self) -> float:

@@ -74,6 +74,16 @@ class Products(NamedTuple):
     rmatvec: Callable[[Array], Array] | None
 
 
+class Sums(tuple[Any, ...]):
+    """What a task returns for one block, when that is several things to be summed."""
+
+    def __add__(self, other: Any) -> "Sums":
+        return Sums(mine + theirs for mine, theirs in zip(self, other, strict=True))
+
+    def __radd__(self, zero: int) -> "Sums":
+        return self
+
+
 class Visitor(Protocol):
     def walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
         """Step on `rows` of the block, which are entries `labels` of b and v. Return how many."""
@@ -143,6 +153,10 @@ class Rows:
     def session(self) -> contextlib.AbstractContextManager["Rows"]:
         """The rows for one solve. What it holds elsewhere is released on exit."""
         return contextlib.nullcontext(self)
+
+    def unshared(self) -> "Rows":
+        """The rows for work that is done once for all the right-hand sides."""
+        return self
 
     def scaled(self, exponents: Any) -> "Rows":
         """These rows times ``2**exponents``, which is one integer or one for each row."""
@@ -215,14 +229,18 @@ class Rows:
 
     def visit(self, sequence: Any, visitor: Visitor, b: Tall, v: Tall) -> int:
         """Let `visitor` walk the start of a sequence of rows, and return how far it went."""
+        block, rows = self.gathered(sequence)
+        return visitor.walk(block, rows, sequence[: len(rows)], b, v)
+
+    def gathered(self, sequence: Indices) -> tuple[Block, Indices]:
+        """A block with the first rows of a sequence, and where in it they are."""
         # A tall system may be solved from a few rows, so keep A only once a sweep has been read.
         block = self.whole() if self._served >= self.shape[0] else self.resident
         if block is not None:
-            return visitor.walk(block, sequence, sequence, b, v)
-        sequence = sequence[: self.block_rows]
-        indices, rows = np.unique(sequence, return_inverse=True)
-        self._served += len(sequence)
-        return visitor.walk(as_block(self.read(indices)), rows, sequence, b, v)
+            return block, sequence
+        indices, rows = np.unique(sequence[: self.block_rows], return_inverse=True)
+        self._served += len(rows)
+        return as_block(self.read(indices)), rows
 
     # Passes
 
@@ -239,11 +257,11 @@ class Rows:
         return tall.copy()
 
     def accumulate(
-        self, task: Callable[..., Any], tall: tuple[Tall, ...], *args: Any, writes: bool = False
+        self, task: Callable[..., Any], tall: tuple[Tall, ...], *args: Any, writes: int = 0
     ) -> Any:
         """Sum ``task(block, *its part of each tall vector, *args)`` over all the blocks.
 
-        With `writes`, the task may change the first tall vector. The blocks are cut the same way
+        The task may change the first `writes` tall vectors. The blocks are cut the same way
         however many threads there are, so the sum does not depend on their number.
         """
         whole = self.resident
@@ -318,10 +336,10 @@ class Rows:
     def per_row(self, task: Callable[[Block, Array], float]) -> Array:
         """The number that `task` writes for each row."""
         out = self.spread(np.zeros(self.shape[0]))
-        self.accumulate(task, (out,), writes=True)
+        self.accumulate(task, (out,), writes=1)
         return self.gather(out)
 
-    def products_for_lsqr(self, dtype: np.dtype[Any]) -> Products | None:
+    def own_products(self, dtype: np.dtype[Any]) -> Products | None:
         """Both products, if they beat a fused pass over the rows for vectors of `dtype`."""
         return self.products if self.products and self.products.rmatvec else None
 
@@ -331,7 +349,7 @@ class Rows:
         if self.products is not None:
             return self.products.matvec(x)
         out = self.spread(np.zeros(self.shape[0], x.dtype))
-        self.accumulate(passes.multiply, (out,), x, writes=True)
+        self.accumulate(passes.multiply, (out,), x, writes=1)
         return self.gather(out)
 
     def residual_norm(self, b: Tall, x: Array, v: Tall, damp: float) -> float:

@@ -33,6 +33,8 @@ class Spread:
     """For each row of chunks, the handle of a pair whose first item is that row's part."""
 
     handles: list[Any]
+    #: If that item is a list of the parts of several vectors, which of them this is.
+    pick: int | None = None
 
 
 class DaskRows(Rows):
@@ -142,15 +144,16 @@ class DaskRows(Rows):
         return np.concatenate(self._live()[0].fetch(tall.handles, _stays))
 
     def clone(self, tall: Spread) -> Spread:
-        return Spread(list(tall.handles))
+        return Spread(list(tall.handles), tall.pick)
 
     def accumulate(
-        self, task: Callable[..., Any], tall: tuple[Spread, ...], *args: Any, writes: bool = False
+        self, task: Callable[..., Any], tall: tuple[Spread, ...], *args: Any, writes: int = 0
     ) -> Any:
-        call = partial(tasks.accumulate, tasks.name_of(task), copy.deepcopy(args), writes)
+        picks = [vector.pick for vector in tall]
+        call = partial(tasks.accumulate, tasks.name_of(task), copy.deepcopy(args), picks, writes)
         handles, shares = self._run(call, range(len(self._parts)), *(t.handles for t in tall))
-        if writes:
-            tall[0].handles = handles
+        for pick, vector in enumerate(tall[:writes]):
+            vector.handles, vector.pick = handles, pick if writes > 1 else None
         return sum(shares)
 
     def reduce(

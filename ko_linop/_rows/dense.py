@@ -62,7 +62,7 @@ class DenseRows(Rows):
         array = self._array
         return array.dtype == dtype and array.flags.forc and array.flags.aligned
 
-    def products_for_lsqr(self, dtype: np.dtype[Any]) -> Products | None:
+    def own_products(self, dtype: np.dtype[Any]) -> Products | None:
         # Fusing saves a trip to main memory. Long rows that are in the last level of cache are
         # read as fast by BLAS, whose threads start sooner.
         array = self._array

@@ -28,7 +28,7 @@ class UserRows(Rows):
                 checked_product(operator.rmatvec, "rmatvec", n, self.dtype),
             )
 
-    def products_for_lsqr(self, dtype: np.dtype[Any]) -> Products | None:
+    def own_products(self, dtype: np.dtype[Any]) -> Products | None:
         if self.products and self.products.rmatvec:
             try:
                 self.products.rmatvec(np.zeros(self.shape[0], self.dtype))

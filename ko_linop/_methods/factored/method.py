@@ -21,6 +21,11 @@ def problem_of(system: System) -> Problem:
     return Problem(system.rows, system.b, system.tall_b, system.x0, system.damp)
 
 
+def unshared_problem(system: System) -> Problem:
+    """For making the factor, which other right-hand sides will find ready."""
+    return Problem(system.rows.unshared(), system.b, system.tall_b, system.x0, system.damp)
+
+
 def factoriser_of(system: System) -> Factoriser:
     """Which lasts as long as the system's cache."""
     key = "factor", system.a_exponent, rank_tolerance(system.b.dtype)
@@ -28,7 +33,7 @@ def factoriser_of(system: System) -> Factoriser:
 
 
 def factorisation_of(system: System) -> tuple[Factorisation, Assessment | None]:
-    return factoriser_of(system).factorise(problem_of(system))
+    return factoriser_of(system).factorise(unshared_problem(system))
 
 
 class Iterate(NamedTuple):

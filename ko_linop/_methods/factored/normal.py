@@ -13,7 +13,7 @@ from ..._kernels import gram as kernels
 from ..._kernels.lsqr import normal_pass
 from ..._kernels.simd import TILE
 from ..._linalg import adjoint, column_squares, double, scale_rows, squared_norm, squares
-from ..._rows.base import Rows, Tall
+from ..._rows.base import Rows, Sums, Tall
 from ..._rows.blocks import as_matrix, block_dtype, block_height, cut, is_sparse
 from ..._typing import Array, Block, Matrix
 
@@ -22,13 +22,6 @@ _SLAB = 2**18
 #: Kernels beat BLAS on rows up to this long, and repay their compiling on so many entries.
 _THIN, _MANY = 128, 2**17
 _PROBES = 6
-
-
-class Sums(tuple[Any, ...]):
-    """What a task returns for one block, when that is several things to be summed."""
-
-    def __add__(self, other: Any) -> "Sums":
-        return Sums(mine + theirs for mine, theirs in zip(self, other, strict=True))
 
 
 def _slabs(block: Block, n: int, least: int) -> Iterator[tuple[slice, Matrix]]:
@@ -59,7 +52,7 @@ def _suits_kernels(block: Array) -> bool:
     return block.size >= _MANY and block.shape[1] <= _THIN and is_plain and block.dtype.char in "fd"
 
 
-def _residual_share(block: Block, b: Array, x: Array) -> Sums:
+def residual_share(block: Block, b: Array, x: Array) -> Sums:
     if x.ndim == 1 and (is_sparse(block) or _suits_kernels(block)):
         r = b.astype(x.dtype) if len(b) else np.zeros(block_height(block), x.dtype)
         gradient = np.zeros_like(x)
@@ -78,13 +71,27 @@ def _slab_residual(a: Matrix, b: Array, x: Array) -> Sums:
 def residual(rows: Rows, b: Tall, x: Array) -> tuple[Any, Array]:
     """|r|^2 and A^H r for r = b - A x, or for each column of that. An empty b counts as zero."""
     width = x.size // len(x)
-    r2, gradient = rows.reduce(_residual_share, (b,), x, flops=4 * width, size=x.nbytes)
+    r2, gradient = rows.reduce(residual_share, (b,), x, flops=4 * width, size=x.nbytes)
     return r2, gradient
+
+
+def _squares_share(block: Block, b: Array, x: Array) -> Array:
+    total = np.zeros((2, x.shape[1]))
+    with np.errstate(all="ignore"):
+        for part, a in _slabs(block, len(x), 256):
+            r = _times(a, x)
+            total += column_squares(np.subtract(b[part], r, out=r)), column_squares(b[part])
+    return total
+
+
+def residual_norms(rows: Rows, b: Tall, x: Array) -> Array:
+    """The norms of the columns of b - A x, and of those of b."""
+    return np.sqrt(rows.reduce(_squares_share, (b,), x, flops=2 * x.shape[1], size=8))
 
 
 def _image_share(block: Block, basis: Array) -> Sums:
     if basis.shape[1] == 1:
-        r2, gradient = _residual_share(block, basis[:0, 0], basis[:, 0].copy())
+        r2, gradient = residual_share(block, basis[:0, 0], basis[:, 0].copy())
         return Sums((-gradient[:, None], np.full((1, 1), r2, basis.dtype)))
     product, gram = np.zeros_like(basis), np.zeros((basis.shape[1],) * 2, basis.dtype)
     for _, a in _slabs(block, len(basis), max(16, basis.shape[1])):
@@ -100,8 +107,8 @@ def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
         gram = np.zeros((n, n), double(block_dtype(block)))
         kernels.add_outer_products(block, np.ones(n) if scale is None else scale, gram)
         gram += adjoint(np.triu(gram, 1))
-        return Sums((gram, *_residual_share(block, b, x)))
-    if _suits_kernels(block) and scale is None and x.dtype.kind != "c" and not x.any():
+        return Sums((gram, *residual_share(block, b, x)))
+    if _suits_kernels(block) and scale is None and x.dtype == float and x.ndim == 1 and not x.any():
         padded, gradient = np.zeros((n + -n % TILE,) * 2), np.zeros(n)
         kernels.add_thin_gram(block, b, padded, gradient)
         gram = np.tril(padded[:n, :n])

@@ -69,7 +69,7 @@ class Kocg(Method):
         system = self.system
         # Scaling a row would change its damping, so only undamped rows can be equilibrated.
         if system.damp or not system.a_exponent:
-            lasts = system.rows is system.unscaled_rows and not system.rows.partition
+            lasts = system.rows is system.unscaled_rows.unshared() and not system.rows.partition
             cache = system.cache if lasts else {}
             try:
                 return cached_sweep(cache, system.rows, system.b.dtype, system.damp), system.tall_b

@@ -14,7 +14,7 @@ from ..base import Method, iterations_per_call
 from ..system import System
 
 
-def _normal_pass(block: Block, u: Array, v: Array, shrink: float) -> Array:
+def normal_share(block: Block, u: Array, v: Array, shrink: float) -> Array:
     """A block's share of A^H u, followed by its share of |u|^2."""
     out = np.zeros(len(v) + 1, v.dtype)
     out[-1] = kernels.normal_pass(block, u, v, shrink, out[:-1])
@@ -45,7 +45,7 @@ class Lsqr(Method):
         self._scale = None if scale is None else scale.astype(np.finfo(start.dtype).dtype)
         if scale is not None:
             self._vectors[SCALE] = scale
-        self._products = rows.products_for_lsqr(start.dtype)
+        self._products = rows.own_products(start.dtype)
         whole = None if self._products else rows.whole()
         # A matrix that is large enough for threads is large enough to hide Python's overhead.
         self._block = whole if whole is not None and len(rows.parts) == 1 else None
@@ -77,7 +77,7 @@ class Lsqr(Method):
         if self._block is not None:
             return kernels.normal_pass(self._block, u, v, shrink, product)
         if self._products is None:
-            total = self.system.rows.accumulate(_normal_pass, (u,), v, shrink, writes=True)
+            total = self.system.rows.accumulate(normal_share, (u,), v, shrink, writes=1)
             product[:] = total[:-1]
             return float(total[-1].real)
         matvec, rmatvec = self._products

@@ -25,7 +25,7 @@ def column_weights(system: System) -> Array:
     """The norms of the columns of [A; damp I]. An empty column gets the largest."""
     key = "weights", system.a_exponent
     if key not in system.cache:
-        weights = np.hypot(column_norms(system.rows), system.damp)
+        weights = np.hypot(column_norms(system.rows.unshared()), system.damp)
         system.cache[key] = np.where(weights > 0, weights, weights.max() or 1)
     return system.cache[key]
 

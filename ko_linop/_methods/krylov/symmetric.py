@@ -77,7 +77,7 @@ class AveragedSweep:
     def __call__(self, b: Tall | None, x: Array, v: Array) -> None:
         rows, share = self._rows, 1 / (len(self._rows.partition) - 1)
         tall = rows.spread(v), self._chains, self._no_b if b is None else b
-        x += share * rows.accumulate(_change, tall, x.copy(), self._damp, writes=bool(len(v)))
+        x += share * rows.accumulate(_change, tall, x.copy(), self._damp, writes=min(len(v), 1))
         if len(v):
             v += share * (rows.gather(tall[0]) - v)
 

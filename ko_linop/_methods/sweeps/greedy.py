@@ -18,13 +18,14 @@ CHOICES = {
     "max_residual": kernels.MAX_RESIDUAL,
     "max_distance": kernels.MAX_DISTANCE,
     "greedy": kernels.GREEDY,
+    "residual": kernels.RESIDUAL,
 }
 
 
 class GreedyRoute:
     def __init__(self, order: str, pool: Pool, system: System) -> None:
         self._order, self._system = order, system
-        draw = pool.generator().random if order == "greedy" else np.zeros
+        draw = pool.generator().random if order in ("greedy", "residual") else np.zeros
         self._draws = Cursor(map(draw, batch_sizes()))
         self._rows: Rows | None = None
 

@@ -92,19 +92,19 @@ class Sweeps(Method):
         stop = min(iterations * self._m, steps, review, self.steps + stride)
         signal = self._walk(stop - self.steps)
         if signal == OUT_OF_RANGE:
-            return None if self._equilibrate() else self.check() or Status.BREAKDOWN
+            return None if self._equilibrate() else self._measure() or Status.BREAKDOWN
         at_review = self.steps == review
         if at_review and self._floor:
             self._floor.update(self.solution())
         close = at_review and self._lookout.review()
         if close or signal == QUIET:
-            if status := self.check():
+            if status := self._measure():
                 return status
             if signal == QUIET:
                 cost = self._m if self._options.verify == "full" else sample_size(self.system)
                 self._lookout.missed(self._walker.tally, self.residual, self.steps, cost // 2)
         if at_review and self._has_stalled():
-            return self.check() or Status.STALLED
+            return self._measure() or Status.STALLED
         return None
 
     def _tune(self) -> None:
@@ -133,6 +133,10 @@ class Sweeps(Method):
             self.residual = math.sqrt(squares * self._m / taken)
         return signal
 
+    def _restart_from(self, x: Array) -> None:
+        self._walker.restart(x)
+        self._checked = -1, None
+
     def _equilibrate(self) -> bool:
         """Go on with rows whose norms are in range, if that has not been tried. Raises on NaN."""
         if self._equilibrated or self.system.damp:
@@ -151,6 +155,9 @@ class Sweeps(Method):
         return self._stall.has_stalled(self.iterations, position)
 
     def check(self) -> Status | None:
+        return self._measure()
+
+    def _measure(self) -> Status | None:
         if self._checked[0] != self.steps:
             self._checked = self.steps, self._verify(self.solution())
         return self._checked[1]

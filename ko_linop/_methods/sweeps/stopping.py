@@ -50,7 +50,7 @@ class Lookout:
 
     def new_tally(self) -> Array:
         tally = np.zeros(1, TALLY)
-        tally["span"] = self._span
+        tally["span"], tally["limit"] = self._span, math.inf
         tally["target"] = self._target if self._tolerance else -1.0
         return tally
 

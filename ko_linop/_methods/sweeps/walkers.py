@@ -34,6 +34,10 @@ class Walker(abc.ABC):
             self._format = row_format(block)
             self._allocate(block)
 
+    def restart(self, x: Array) -> None:
+        """Go on from x, on no earlier hyperplane."""
+        self._x, self._format = x.copy(), None
+
     def _new_tables(self, block: Block, oblique: bool) -> Tables:
         x = self._x
         m, n = (self.cycle, len(x)) if oblique and is_sparse(block) else (0, 0)
@@ -97,13 +101,18 @@ class WindowWalker(Walker):
         self, x: Array, tally: Array, rule: Rule, bounds: tuple[Array, Array] | None
     ) -> None:
         super().__init__(x, tally)
-        self.rule, self._z = rule, self._x
+        self.rule = rule
         real = np.finfo(x.dtype).dtype
         self._bounds = bounds or (np.empty(0, real), np.empty(0, real))
-        if bounds is not None:
+        self.restart(x)
+
+    def restart(self, x: Array) -> None:
+        super().restart(x)
+        self._z = self._x
+        if len(self._bounds[0]):
             # Clipping the accumulated steps instead of x is what reaches the damped minimiser.
-            self._z = self._x.copy() if rule.damp else self._x
-            self._x[:] = np.clip(x.real, *bounds)
+            self._z = self._x.copy() if self.rule.damp else self._x
+            self._x[:] = np.clip(x.real, *self._bounds)
 
     def forget_labels(self) -> None:
         if self._format is not None:

@@ -1,0 +1,157 @@
+"""What ``quantile`` does in `solve`: sweeps for a first x, then least squares on the sound rows.
+
+Least squares on the rows with the smallest residuals, repeated, is Rousseeuw and Van Driessen's
+way to the least trimmed squares. Every row that the noise then explains is taken back.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from .._linalg import norm
+from .._methods.base import Doubt, Findings, Method
+from .._methods.factored.method import Factored, factorisation_of
+from .._methods.options import Options
+from .._methods.outliers import cutoff, repair, smallest, sound_limit
+from .._methods.sweeps.quantile import QuantileSweeps
+from .._methods.system import System
+from .._result import SUCCESSES, Status
+from .._rows.blocks import read_only
+from .._rows.subsets import with_rows
+from .._typing import Array
+from . import costs
+from .staged import Staged, Trial
+from .trials import KoTrial
+
+#: The most rounds of trimming, and of taking rows back.
+_ROUNDS = 30
+#: A factor tells the rank of the kept rows, which is worth this many passes over A.
+_RANK_PASSES = 100
+
+
+class UnfinishedSweeps(KoTrial):
+    """A stage that only supplies the next with its start."""
+
+    def accepts(self) -> bool:
+        return False
+
+
+class Reviewed(Trial):
+    def __init__(self, method: Method, accepts: Callable[[], bool]) -> None:
+        super().__init__(method)
+        self._accepts = accepts
+
+    def accepts(self) -> bool:
+        return self._accepts()
+
+
+class Trimmed(Staged):
+    """`method` makes the method for a system of the kept rows."""
+
+    def __init__(
+        self, system: System, options: Options, method: Callable[[System], Method]
+    ) -> None:
+        assert options.quantile is not None
+        self._options, self._quantile, self._method = options, options.quantile, method
+        self._is_kept, self._doubt = np.ones(system.rows.shape[0], bool), Doubt.NONE
+        self.system = system
+        super().__init__(system, self._plan())
+
+    def _plan(self) -> Iterator[Trial]:
+        system, quantile = self.system, self._quantile
+        options = dataclasses.replace(self._options, damp=0.0)
+        sweeps = QuantileSweeps("rko", dataclasses.replace(system, damp=0.0), options)
+        is_wanted = options.for_sweeps - {"bounds"}
+        yield Reviewed(sweeps, lambda: False) if is_wanted else UnfinishedSweeps(sweeps)
+        r, trimmed = self._residual(sweeps.solution()), np.inf
+        is_trimming = sweeps.residual > system.tolerance or sweeps.findings().doubt
+        for _ in range(_ROUNDS if is_trimming else 0):
+            r = self._repaired(r)
+            self._is_kept = abs(r) <= smallest(abs(r), quantile)
+            before, trimmed = trimmed, norm(r[self._is_kept])
+            if trimmed >= 0.97 * before:
+                break
+            yield Reviewed(method := self._on_kept_rows(), lambda: False)
+            r = self._residual(method.solution())
+        self._is_kept = self._is_sound(self._repaired(r))
+        for done in range(1, _ROUNDS + 1):
+            yield (
+                trial := Reviewed(self._on_kept_rows(), partial(self._is_settled, done == _ROUNDS))
+            )
+            if trial.ended not in SUCCESSES:
+                return
+
+    def _residual(self, x: Array) -> Array:
+        self._fit = self.system.rows.multiply(x)
+        return self.system.b - self._fit
+
+    def _limits(self, r: Array) -> Array:
+        """No residual is gross if it is what rounding, or the tolerance, leaves of the fit."""
+        system, (m, n) = self.system, self.system.rows.shape
+        # A fit to few rows leaves them smaller residuals than the noise.
+        inflation = 1 / np.sqrt(max(1 - n / (self._quantile * m), 0.25))
+        floor = max(min(system.rtol, 1e-9), 32 * system.eps)
+        typical = smallest(abs(self._fit), 0.5)
+        return np.maximum(
+            inflation * sound_limit(abs(r), self._quantile), floor * (abs(self._fit) + typical)
+        )
+
+    def _is_sound(self, r: Array) -> Array:
+        return abs(r) <= self._limits(r)
+
+    def _repaired(self, r: Array) -> Array:
+        found = repair(self.system.rows, r, self._limits(r))
+        self._is_undetermined = bool(found.undetermined)
+        if found.lone:
+            self._doubt = Doubt.LONE_ROW
+        return r - self.system.rows.multiply(found.change) if found.change.any() else r
+
+    def _on_kept_rows(self) -> Method:
+        system = self.system
+        rows, b = with_rows(system.unscaled_rows, self._is_kept, system.a_exponent, system.b)
+        b_norm = norm(b)
+        tolerance = max(system.tolerance, system.rtol * b_norm)
+        kept = dataclasses.replace(
+            system, rows=rows, b=read_only(b), b_norm=b_norm, tolerance=tolerance, cache={}
+        )
+        is_cheap = (
+            costs.factor_time(kept) <= _RANK_PASSES * costs.iteration_time(rows) + 100 * costs.START
+        )
+        return Factored(kept) if is_cheap and kept.bounds is None else self._method(kept)
+
+    def _is_settled(self, is_last: bool) -> bool:
+        """Whether the rows that were kept are the sound ones for their own solution."""
+        method, (m, n) = self._trial.method, self.system.rows.shape
+        r = self._residual(method.solution())
+        is_sound = self._is_sound(self._repaired(r))
+        # Noise has no sharp edge, and one row more or less on it changes nothing.
+        changes = abs(r[is_sound != self._is_kept]) / self._limits(r)[is_sound != self._is_kept]
+        if not is_last and (len(changes) > m / 1000 or (abs(changes - 1) > 0.2).any()):
+            self._is_kept = is_sound
+            return False
+        rank, kept = method.findings().rank, int(self._is_kept.sum())
+        lost_rank = kept < m and rank is not None and rank < min(m, n) and rank < self._whole_rank()
+        # The best quarter of the rows may show that the noise is far less than the median suggests.
+        best = min(max(0.25, 2 * n / m), self._quantile)
+        tight = np.maximum(4 * cutoff(abs(r[r != 0]), best), self._limits(0 * r))
+        if self._is_undetermined or lost_rank or m > kept <= (rank or n):
+            self._doubt = Doubt.UNDETERMINED
+        elif min(kept, (abs(r) <= tight).sum()) < self._quantile * m - 1 - m / 200:
+            self._doubt = Doubt.TOO_MANY
+        return True
+
+    def _whole_rank(self) -> int:
+        return factorisation_of(self.system)[0].rank or 0
+
+    def _settle(self, status: Status | None) -> Status | None:
+        status = super()._settle(status)
+        has_failed = self._doubt in (Doubt.UNDETERMINED, Doubt.TOO_MANY)
+        return Status.STALLED if status in SUCCESSES and has_failed else status
+
+    def findings(self) -> Findings:
+        found = super().findings()
+        if found.outliers is not None:  # the solve was ended during the sweeps
+            return found
+        return found._replace(outliers=np.flatnonzero(~self._is_kept), doubt=self._doubt)
