@@ -209,7 +209,7 @@ def corrupt(layout, attribute, at, value):
         ({"A": corrupt("csr", "indptr", 3, 10**8)}, ValueError, "invalid indptr"),
         ({"A": corrupt("csr", "indptr", -1, 10**8)}, ValueError, "invalid indptr"),
         ({"b": B[1:]}, ValueError, r"b has shape \(23,\); expected \(24,\)"),
-        ({"b": np.c_[B, B]}, ValueError, "b has shape"),
+        ({"b": np.c_[B, B].T}, ValueError, "b has shape"),
         ({"b": np.r_[B[1:], np.nan]}, ValueError, r"b\[23\] is nan"),
         ({"b": np.ma.masked_greater(B, 0)}, ValueError, "b has masked"),
         ({"x0": B}, ValueError, "x0 has shape"),

@@ -207,10 +207,13 @@ def test_bounds_on_operators_with_shaped_or_complex_models():
 def test_bounds_without_damp_say_what_the_answer_is_not():
     A, b, _ = system(noise=0.1)
     with pytest.warns(ConvergenceWarning, match="not the bounded least-squares solution"):
-        result = solve(A, b, bounds=(0, np.inf))
+        result = solve(A, b, bounds=(0, np.inf), order="cyclic")
     assert not result.converged
     assert result.x.min() >= 0
-    assert "not the bounded least-squares" in solve(A, b, bounds=(0, 1), maxiter=3).message
+    assert (
+        "not the bounded least-squares"
+        in solve(A, b, method="ko", bounds=(0, 1), maxiter=3).message
+    )
 
 
 @both_steps
@@ -280,3 +283,12 @@ def test_measured_mpi_data(data, phantom):
         assert_close(x, ridge(A, b, damp, zero), 1e-6)
     x = solve(A, b, damp=damp, bounds=(0, np.inf), rtol=1e-9).x
     assert_close(x, bounded_ridge(A, b, damp, zero, (0, np.inf)), 1e-6)
+
+
+@pytest.mark.parametrize("store", STORAGE)
+def test_the_residual_order_draws_by_squared_residual(store):
+    A, b = store(np.diag([1.0, 10, 0.1, 1])), np.array([1.0, 2, 3, 0])
+    moved = [
+        kaczmarz(A, b, order="residual", max_steps=1, rng=seed)[0] != 0 for seed in range(1400)
+    ]
+    assert abs(np.sum(moved, axis=0) - [100, 400, 900, 0]).max() < 60

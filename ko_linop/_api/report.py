@@ -38,10 +38,11 @@ def describe(method: Method, status: Status) -> tuple[Result, bool]:
     """The result, and whether its message is owed as a warning."""
     system, findings = method.system, method.findings()
     residual = system.restore_residual(method.residual)
+    advice = _DOUBTS[findings.doubt] or _advice(method, findings, status)
     message = (
         f"{method.name} {_OUTCOMES[status]} in iteration {method.iterations}, with residual norm "
         f"{residual:.3g} against a tolerance of {system.restore_residual(system.tolerance):.3g}."
-        f"{_remarks(findings, status)}{_DOUBTS[findings.doubt] or _advice(method, findings, status)}"
+        f"{_remarks(findings, status)}{advice}"
     )
     outliers = findings.outliers
     if outliers is not None and system.unscaled_rows.data_space.split:

@@ -1,7 +1,7 @@
 """What ``quantile`` does in `solve`: sweeps for a first x, then least squares on the sound rows.
 
-Least squares on the rows with the smallest residuals, repeated, is Rousseeuw and Van Driessen's
-way to the least trimmed squares. Every row that the noise then explains is taken back.
+Sweeps can settle on an x at which a whole group of sound rows looks wrong. So a few rounds of least
+squares with Huber's weights come between. They leave no row out, and their problem is convex.
 """
 
 import dataclasses
@@ -14,18 +14,19 @@ from .._linalg import norm
 from .._methods.base import Doubt, Findings, Method
 from .._methods.factored.method import Factored, factorisation_of
 from .._methods.options import Options
-from .._methods.outliers import cutoff, repair, smallest, sound_limit
+from .._methods.outliers import deviations, repair, smallest, sound_limit
 from .._methods.sweeps.quantile import QuantileSweeps
 from .._methods.system import System
 from .._result import SUCCESSES, Status
 from .._rows.blocks import read_only
-from .._rows.subsets import with_rows
+from .._rows.derived import VANISH, weighted
+from .._rows.scaled import shift
 from .._typing import Array
 from . import costs
 from .staged import Staged, Trial
 from .trials import KoTrial
 
-#: The most rounds of trimming, and of taking rows back.
+#: The most rounds of weighting, and of taking rows back.
 _ROUNDS = 30
 #: A factor tells the rank of the kept rows, which is worth this many passes over A.
 _RANK_PASSES = 100
@@ -65,21 +66,27 @@ class Trimmed(Staged):
         sweeps = QuantileSweeps("rko", dataclasses.replace(system, damp=0.0), options)
         is_wanted = options.for_sweeps - {"bounds"}
         yield Reviewed(sweeps, lambda: False) if is_wanted else UnfinishedSweeps(sweeps)
-        r, trimmed = self._residual(sweeps.solution()), np.inf
-        is_trimming = sweeps.residual > system.tolerance or sweeps.findings().doubt
-        for _ in range(_ROUNDS if is_trimming else 0):
-            r = self._repaired(r)
-            self._is_kept = abs(r) <= smallest(abs(r), quantile)
-            before, trimmed = trimmed, norm(r[self._is_kept])
-            if trimmed >= 0.97 * before:
+        r = self._residual(sweeps.solution())
+        for _ in range(_ROUNDS):
+            level = max(
+                smallest(abs(r), min(0.5, 0.8 * quantile)), self._limits(0 * r).min(), 1e-300
+            )
+            exponents = (np.log2(level) - np.log2(np.maximum(abs(r), level, dtype=float))) / 2
+            yield Reviewed(method := self._weighted(exponents.round().astype(int)), lambda: False)
+            before, r = r, self._residual(method.solution())
+            # Go on while any row has moved far enough that it might change sides.
+            if (abs(r - before) <= np.maximum(self._limits(r) / 2, abs(r) / 8)).all():
                 break
-            yield Reviewed(method := self._on_kept_rows(), lambda: False)
-            r = self._residual(method.solution())
+            if (
+                abs(r - before).max()
+                <= abs(r[~self._is_sound(r)]).min(initial=np.inf) / 100
+                < np.inf
+            ):
+                break
         self._is_kept = self._is_sound(self._repaired(r))
         for done in range(1, _ROUNDS + 1):
-            yield (
-                trial := Reviewed(self._on_kept_rows(), partial(self._is_settled, done == _ROUNDS))
-            )
+            method = self._weighted(np.where(self._is_kept, 0, VANISH))
+            yield (trial := Reviewed(method, partial(self._is_settled, done == _ROUNDS)))
             if trial.ended not in SUCCESSES:
                 return
 
@@ -108,9 +115,11 @@ class Trimmed(Staged):
             self._doubt = Doubt.LONE_ROW
         return r - self.system.rows.multiply(found.change) if found.change.any() else r
 
-    def _on_kept_rows(self) -> Method:
+    def _weighted(self, exponents: Array) -> Method:
+        """For the rows times two to these powers."""
         system = self.system
-        rows, b = with_rows(system.unscaled_rows, self._is_kept, system.a_exponent, system.b)
+        rows = weighted(system.unscaled_rows, exponents + system.a_exponent)
+        b = shift(system.b, exponents)
         b_norm = norm(b)
         tolerance = max(system.tolerance, system.rtol * b_norm)
         kept = dataclasses.replace(
@@ -135,7 +144,8 @@ class Trimmed(Staged):
         lost_rank = kept < m and rank is not None and rank < min(m, n) and rank < self._whole_rank()
         # The best quarter of the rows may show that the noise is far less than the median suggests.
         best = min(max(0.25, 2 * n / m), self._quantile)
-        tight = np.maximum(4 * cutoff(abs(r[r != 0]), best), self._limits(0 * r))
+        usual = deviations(self._quantile) / deviations(best) * smallest(abs(r[r != 0]), best)
+        tight = np.maximum(3 * usual, self._limits(0 * r))
         if self._is_undetermined or lost_rank or m > kept <= (rank or n):
             self._doubt = Doubt.UNDETERMINED
         elif min(kept, (abs(r) <= tight).sum()) < self._quantile * m - 1 - m / 200:

@@ -18,20 +18,23 @@ def smallest(values: Array, share: float) -> float:
     return float(np.partition(values, at)[at]) if len(values) else 0.0
 
 
-def cutoff(sizes: Array, share: float) -> float:
+def deviations(share: float) -> float:
+    """How many standard deviations hold this share of Gaussian noise."""
+    return NormalDist().inv_cdf((1 + min(share, 1 - 1e-12)) / 2)
+
+
+def _cutoff(sizes: Array, share: float) -> float:
     """The most that noise explains, if the smallest `share` of these residuals are Gaussian noise.
 
     Such noise passes it in about one system in a thousand.
     """
-    quantile = NormalDist().inv_cdf
-    deviations = -quantile(5e-4 / max(len(sizes), 1))
-    return deviations * smallest(sizes, share) / quantile((1 + min(share, 0.99)) / 2)
+    return deviations(1 - 1e-3 / max(len(sizes), 1)) * smallest(sizes, share) / deviations(share)
 
 
 def sound_limit(sizes: Array, quantile: float) -> float:
-    """`cutoff`, taken again without the residuals that it rules out."""
-    limit = cutoff(sizes, min(0.5, 0.8 * quantile))
-    return min(limit, cutoff(sizes[sizes <= limit], 0.5))
+    """`_cutoff`, taken again without the residuals that it rules out."""
+    limit = _cutoff(sizes, min(0.5, 0.8 * quantile))
+    return min(limit, _cutoff(sizes[sizes <= limit], 0.5))
 
 
 class Repair(NamedTuple):

@@ -40,7 +40,7 @@ def _batch(block: Block, *arguments: Any) -> Sums:
 
 
 class SharedRows:
-    """Stands in for `base`. `merged` has, for some tasks, a version for many calls on dense rows."""
+    """Stands in for `base`. For some tasks `merged` has a version for many calls on dense rows."""
 
     def __init__(self, base: Rows, lockstep: Lockstep, merged: Mapping[Task, Task]) -> None:
         self._base, self._lockstep, self._merged = base, lockstep, merged

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..._linalg import adjoint, double, lapack_threads, norm, squared_norm
 from ..._rows.blocks import is_sparse, read_only
-from ..._rows.subsets import held
+from ..._rows.derived import held
 from ..._typing import Array, Matrix
 from ..factored.dense import DenseFactor
 from ..factored.method import factorisation_of, problem_of

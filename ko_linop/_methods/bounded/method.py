@@ -35,7 +35,7 @@ class Bounded(Method):
 
     @property
     def default_maxiter(self) -> int:
-        return 200 + self.system.default_maxiter // 100  # an iteration is many passes
+        return self.system.default_maxiter * 5 // _MOST_EFFORT  # as many passes as LSQR gets
 
     def _at(self, x: Array) -> Point:
         system = self.system
@@ -58,11 +58,22 @@ class Bounded(Method):
         return float(np.einsum("i,i", other.x - point.x, (point.gradient + other.gradient).real))
 
     def _along(self, step: Array) -> Point:
-        """The first of a few ever shorter steps that, once clipped, improves the fit."""
-        for length in 4.0 ** -np.arange(6):
-            if self._gain_to(found := self._at(self._point.x + length * step)) > 0:
+        """The first of a few ever shorter steps that, once clipped, improves the fit.
+
+        The last ends on the first bound in its way, so that a long step along a weak direction
+        still changes the face.
+        """
+        point = self._point
+        with np.errstate(all="ignore"):
+            room = np.where(step > 0, point.high, point.low) / step
+        first = room[room > 0].min(initial=1.0)
+        blocked = np.where(room == first, np.copysign(np.inf, step), first * step)
+        for change in [length * step for length in (1, 1 / 4, 1 / 16) if length > first] + [
+            blocked
+        ]:
+            if self._gain_to(found := self._at(point.x + change)) > 0:
                 return found
-        return self._point
+        return point
 
     def advance(self, iterations: int, steps: int) -> Status | None:
         self.iterations += 1
@@ -80,11 +91,10 @@ class Bounded(Method):
         # A whole Newton step that meets no bound needs nothing more.
         if self._point is start or (self._point.is_free != start.is_free).any():
             moved = self._at(self._point.x + stepper.descend(self._point, self._effort))
+            self._effort = min(2 * self._effort, _MOST_EFFORT)
             if (more := self._gain_to(moved)) > 0:
                 gain, self._point = gain + more, moved
         self._newton, self._gain = stepper.newton(self._point), gain
-        if self._newton is None:
-            self._effort = min(2 * self._effort, _MOST_EFFORT)
         return self.check() or self._stalled()
 
     def _error(self) -> float:

@@ -1,0 +1,32 @@
+"""Rows for matrices that are made from A."""
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Matrix
+from .base import Rows
+from .blocks import nbytes
+from .dense import DenseRows
+from .scaled import shift_rows
+from .sparse import SparseRows
+
+#: Any number times two to this power is zero.
+VANISH = -5000
+
+
+def held(matrix: Matrix, like: Rows) -> Rows:
+    """Rows for a matrix in memory, with the budget of `like`."""
+    rows = SparseRows(matrix) if sparse.issparse(matrix) else DenseRows(matrix)
+    rows.memory = like.memory
+    return rows
+
+
+def weighted(rows: Rows, exponents: Array) -> Rows:
+    """Each row times two to its exponent: a copy in memory, if the budget allows."""
+    is_plain = rows.in_memory() is not None and exponents.max() == 0
+    matrix = rows.load() if is_plain else None
+    if matrix is None or nbytes(matrix) > rows.memory:
+        return rows.scaled(exponents)
+    if sparse.issparse(matrix):
+        return held(shift_rows(matrix, exponents), rows)
+    return held(matrix * np.ldexp(np.ones(1, matrix.real.dtype), exponents)[:, None], rows)
