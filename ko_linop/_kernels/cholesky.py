@@ -12,7 +12,7 @@ import numpy as np
 
 from .._typing import Array
 from .blas import at, fortran
-from .jit import kernel
+from .jit import keep_small, kernel
 
 _N, _C, _L, _R, _U = map(ord, "NCLRU")
 
@@ -34,6 +34,7 @@ def find_rows(indptr: Array, indices: Array, L: Structure, work: Array, first: i
 
     They are those of its columns of G and of its children. `work` is three rows of -1.
     """
+    keep_small(None)
     seen, child, sibling = work[0], work[1], work[2]
     rows, n = L.rows, len(L.order)
     for s in range(first, len(L.columns) - 1):
@@ -82,6 +83,7 @@ def factor_supernodes(
     Each is updated by the earlier ones that have rows in its columns, which wait for it in a list.
     `values` starts as zeros, `work` as four rows of -1, and `update` as 0, 1 and room for a panel.
     """
+    keep_small(None)
     data, indices, indptr = G
     gemm, potrf, trsm = routines
     place, waiting, behind, cursor = work[0], work[1], work[2], work[3]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._typing import Array, Block
-from .jit import kernel
+from .jit import keep_small, kernel
 from .simd import TILE, add_tile, prefetch
 from .storage import axpy, row, square
 
@@ -59,6 +59,7 @@ def sparse_gram(
 
     `sums` is n zeros and `seen` n times -1.
     """
+    keep_small(None)
     to, last = np.uint64(0), np.uint64(len(columns[1]) - 1)
     for j in range(len(ends)):
         first = to

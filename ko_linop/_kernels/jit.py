@@ -1,12 +1,13 @@
 """How the kernels are compiled."""
 
 import functools
+import gc
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import overload, register_jitable
+from numba.extending import intrinsic, overload, register_jitable
 
 from .cache import DiskCache
 
@@ -18,6 +19,7 @@ _OPTIONS = {
     "error_model": "numpy",
     # Kernels never allocate, and counting references to rows would cost more than a short row.
     "_nrt": False,
+    "no_cfunc_wrapper": True,
 }
 
 
@@ -40,7 +42,34 @@ def kernel(function: F) -> F:
         return cast(F, functools.wraps(function)(lambda *args: _disabled()))
     dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
     dispatcher._cache = DiskCache(function, _announce)
+    dispatcher.compile = functools.partial(_without_collector, dispatcher.compile)
     return cast(F, dispatcher)
+
+
+def _without_collector(compile: Callable[[Any], Any], signature: Any) -> Any:
+    """The compiler makes so many objects that looking for garbage takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile(signature)
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@intrinsic
+def keep_small(context: Any, rows: Any) -> Any:
+    """Have LLVM neither unroll nor vectorise this function, unless `rows` is a dense block.
+
+    On indirect accesses that costs compile time and gains nothing.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not isinstance(rows, numba.types.Array):
+            builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return numba.types.none(rows), generate
 
 
 def inline(function: F) -> F:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .._typing import Array, Block
-from .jit import kernel
+from .jit import inline, keep_small, kernel
 from .storage import axpy, axpy_measure, lookahead, row, square
 
 STATE = np.dtype(
@@ -35,6 +35,7 @@ W, D, PRODUCT, TAIL, V, SCALE, SCALED = range(7)
 @kernel
 def normal_pass(A: Block, u: Array, v: Array, shrink: float, product: Array) -> float:
     """u = A v - shrink u, then product += A^H u. Returns |u|^2."""
+    keep_small(A)
     factor, ahead, total = u.dtype.type(shrink).real, lookahead(A), 0.0
     previous, t = row(A, 0), u.dtype.type(0)
     for i in range(len(u)):
@@ -46,8 +47,8 @@ def normal_pass(A: Block, u: Array, v: Array, shrink: float, product: Array) -> 
     return total
 
 
-@kernel
-def extend(vectors: Array, states: Array, u2: float, shrink: float, first: bool) -> None:
+@inline
+def _extend(vectors: Array, states: Array, u2: float, shrink: float) -> None:
     """Finish a step of the bidiagonalisation after `normal_pass`: the next beta, alpha and v."""
     v, product, tail, state = vectors[V], vectors[PRODUCT], vectors[TAIL], states[0]
     is_scaled, applied = len(vectors) > SCALE, vectors[-1]
@@ -59,7 +60,7 @@ def extend(vectors: Array, states: Array, u2: float, shrink: float, first: bool)
     for j in range(len(v) if is_scaled else 0):
         product[j] *= vectors[SCALE, j].real
     beta, v2 = math.sqrt(u2), 0.0
-    scale, keep = 1 / beta if beta else 0.0, 0.0 if first else beta
+    scale, keep = 1 / beta if beta else 0.0, beta
     for j in range(len(v)):
         v[j] = scale * product[j] - keep * v[j]
         v2 += square(v[j])
@@ -80,23 +81,24 @@ def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
     v, w, d, state = vectors[V], vectors[W], vectors[D], states[0]
     state.iterations += 1
     alpha = state.alpha
-    extend(vectors, states, u2, alpha / state.beta, False)
-    state.anorm = math.sqrt(state.anorm**2 + alpha**2 + state.beta**2)
-    state.spectral = max(state.spectral, math.sqrt(alpha**2 + state.beta**2))
+    _extend(vectors, states, u2, alpha / state.beta)
+    column = math.hypot(alpha, state.beta)
+    state.anorm = math.hypot(state.anorm, column)
+    state.spectral = max(state.spectral, column)
 
     rho = math.hypot(state.rhobar, state.beta)
     cosine, sine = state.rhobar / rho, state.beta / rho
     along, back = cosine * state.phibar / rho, sine * state.alpha / rho
     state.rhobar, state.phibar = -cosine * state.alpha, sine * state.phibar
     for j in range(len(var)):
-        var[j] += square(w[j]) / rho**2
+        var[j] += square(w[j]) / (rho * rho)
     w2 = d2 = 0.0
     for j in range(len(v)):
         w2 += square(w[j])
         d[j] += along * w[j]
         d2 += square(d[j])
         w[j] = v[j] - back * w[j]
-    state.dnorm2 += w2 / rho**2
+    state.dnorm2 += w2 / (rho * rho)
     state.acond = state.anorm * math.sqrt(state.dnorm2)
     state.rnorm, state.xnorm = abs(state.phibar), math.sqrt(d2)
     state.arnorm = state.rnorm * abs(state.rhobar)
@@ -105,18 +107,17 @@ def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
     least = 1 / math.sqrt(state.dnorm2) if state.strict else state.anorm
     roundoff = np.finfo(v.dtype).eps / 2
     # Each test is written so that NaN ends the iteration.
-    tests = (
-        state.rnorm > state.small + state.atol * state.anorm * state.xnorm,
-        state.arnorm > state.gtol * least * state.rnorm,
-        state.acond < state.conlim,
-        state.rnorm > roundoff * (state.bnorm + anorm * state.xnorm),
-        state.arnorm > state.floor * anorm * state.rnorm,
-        state.acond * roundoff < 1 or bool(state.strict),
-    )
-    for code in range(6):
-        if not tests[code]:
-            return code + 1
-    return 0
+    if not state.rnorm > state.small + state.atol * state.anorm * state.xnorm:
+        return 1
+    if not state.arnorm > state.gtol * least * state.rnorm:
+        return 2
+    if not state.acond < state.conlim:
+        return 3
+    if not state.rnorm > roundoff * (state.bnorm + anorm * state.xnorm):
+        return 4
+    if not state.arnorm > state.floor * anorm * state.rnorm:
+        return 5
+    return 0 if state.acond * roundoff < 1 or state.strict else 6
 
 
 @kernel

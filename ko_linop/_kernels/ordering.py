@@ -8,7 +8,7 @@ the variables that no element covers. Variables with the same list are merged an
 import numpy as np
 
 from .._typing import Array
-from .jit import inline, kernel
+from .jit import inline, keep_small, kernel
 
 NODE = np.dtype(
     [
@@ -56,6 +56,7 @@ def eliminate(
 
     `heads` has the first variable of each degree. The pattern must be symmetric.
     """
+    keep_small(None)
     state, n = states[0], len(nodes)
     for i in range(n if state.pivots == 0 else 0):
         if nodes[i].weight:

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from .._typing import Array, Block, Indices
-from .jit import by_type, inline
+from .jit import by_type, inline, keep_small
 from .simd import fused_pass, prefetch
 
 Row: TypeAlias = Any
@@ -68,6 +68,7 @@ def hold(a: Row, held: Block, slot: int) -> Any:
             held[slot, k] = a[0][a[1], k]
 
     def sparse(a: Row, held: Block, slot: int) -> None:
+        keep_small(None)
         data, indices, starts, stops = held
         to = np.uint64(starts[slot])
         for k in range(a[2], a[3]):
@@ -111,6 +112,7 @@ def measure(a: Row, x: Array, later: Row) -> Any:
         return fused_pass(x, 0, None, x, a, a, later)[:2]
 
     def sparse(a: Row, x: Array, later: Row) -> Any:
+        keep_small(None)
         total = other = x.dtype.type(0)
         N, M, k = total.real, total.real, a[2]
         while k + _ONE < a[3]:
@@ -133,6 +135,7 @@ def axpy(t: Scalar, a: Row, x: Array) -> Any:
         fused_pass(x, x.dtype.type(t), a, x, a, a, a)
 
     def sparse(t: Scalar, a: Row, x: Array) -> None:
+        keep_small(None)
         factor, k = x.dtype.type(t), a[2]
         while k + _ONE < a[3]:
             (i, first), (j, second) = entry(a, k, x), entry(a, k + _ONE, x)
@@ -154,6 +157,7 @@ def axpy_measure(t: Scalar, a_p: Row, y: Array, a_q: Row, x: Array, later: Row) 
         return fused_pass(y, t, a_p, x, a_q, a_q, later)[:2]
 
     def sparse(t: Scalar, a_p: Row, y: Array, a_q: Row, x: Array, later: Row) -> Any:
+        keep_small(None)
         axpy(t, a_p, y)
         return measure(a_q, x, later)
 
@@ -176,6 +180,7 @@ def upcoming(A: Block, rows: Indices, k: int, ahead: int) -> Any:
         return row(A, rows[np.uint64(min(k + ahead, len(rows) - 1))])
 
     def sparse(A: Block, rows: Indices, k: int, ahead: int) -> Row:
+        keep_small(None)
         a = row(A, rows[np.uint64(min(k + ahead, len(rows) - 1))])
         if ahead:
             at, stop = np.int64(a[2]), min(np.int64(a[3]), np.int64(a[2]) + 256)

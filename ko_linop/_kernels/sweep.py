@@ -10,7 +10,8 @@ kernels add it once, when both coefficients are known, inside the loop that read
 they keep y, where x = y + s a_o^H + t a_p^H and o is the row before p.
 
 Between calls `held` has copies of rows o and p, and `pending` is (s, t, N_p). The iterates
-therefore do not depend on how a sequence of rows is cut into calls and blocks. Step k uses row
+therefore do not depend on how a sequence of rows is cut into calls and blocks. `held` comes twice,
+first read-only like A, so that the operations on rows are compiled only once. Step k uses row
 ``rows[k]`` of the block `A` and ``b[labels[k]]``. Both kernels return the number of steps taken.
 """
 
@@ -19,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array, Block, Indices
-from .jit import by_type, kernel
+from .jit import by_type, keep_small, kernel
 from .simd import fused_pass
 from .storage import (
     Row,
@@ -47,15 +48,16 @@ def oblique_sweep(
     labels: Indices,
     b: Array,
     y: Array,
-    held: Block,
+    held: tuple[Block, Block],
     pending: Array,
     tables: Tables,
     tallies: Array,
 ) -> int:
     """Algorithms 2.1 and 3.1."""
+    keep_small(A)
     tally, zero = tallies[0], y.dtype.type(0)
     parallel, tiny, huge = limits(y)
-    a_o, a_p = row(held, 0), row(held, 1)
+    a_o, a_p = row(held[0], 0), row(held[0], 1)
     s, t, N_p = pending[0], pending[1], pending[2].real
     steps, ahead, limit = 0, lookahead_along(A, rows), tally.limit
     while steps < len(rows) and not tally.signal:
@@ -84,8 +86,8 @@ def oblique_sweep(
             squares += r2
             steps = k + 1
         note(tally, steps - start, squares, decrease)
-    hold(a_o, held, 0)
-    hold(a_p, held, 1)
+    hold(a_o, held[1], 0)
+    hold(a_p, held[1], 1)
     pending[0], pending[1], pending[2] = s, t, N_p
     return steps
 
@@ -97,15 +99,16 @@ def orthogonal_sweep(
     labels: Indices,
     b: Array,
     y: Array,
-    held: Block,
+    held: tuple[Block, Block],
     pending: Array,
     tables: Tables,
     tallies: Array,
 ) -> int:
     """Kaczmarz's method, in which s stays zero."""
+    keep_small(A)
     tally = tallies[0]
     _, tiny, huge = limits(y)
-    a_p, t = row(held, 1), pending[1]
+    a_p, t = row(held[0], 1), pending[1]
     steps, ahead, limit = 0, lookahead_along(A, rows), tally.limit
     while steps < len(rows) and not tally.signal:
         start, squares, decrease = steps, 0.0, 0.0
@@ -125,16 +128,9 @@ def orthogonal_sweep(
             squares += r2
             steps = k + 1
         note(tally, steps - start, squares, decrease)
-    hold(a_p, held, 1)
+    hold(a_p, held[1], 1)
     pending[1] = t
     return steps
-
-
-@kernel
-def add_pending(held: Block, pending: Array, y: Array) -> None:
-    """Turn y into x."""
-    axpy(pending[0], row(held, 0), y)
-    axpy(pending[1], row(held, 1), y)
 
 
 @by_type
@@ -146,6 +142,7 @@ def _meet(s: Scalar, y: Array, o_p_q_later: tuple[Row, ...], label: int, tables:
         return fused_pass(y, s, a_o, y, a_q, a_p, later)
 
     def sparse(s: Scalar, y: Array, o_p_q_later: Any, label: int, tables: Tables) -> Any:
+        keep_small(None)
         a_o, a_p, a_q, _ = o_p_q_later
         axpy(s, a_o, y)
         return measure_after(a_q, label, a_p, y, tables)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .jit import inline
+from .jit import inline, keep_small
 from .storage import Row, abs2, entry, measure, positions
 
 
@@ -26,6 +26,7 @@ class Tables(NamedTuple):
 @inline
 def measure_after(a_q: Row, label: int, a_p: Row, x: Array, tables: Tables) -> Any:
     """a_q x, N_q and G."""
+    keep_small(None)
     norms, overlaps, places = tables
     q, length = np.uint64(label), a_p[3] - a_p[2]
     if len(norms) and norms[q]:

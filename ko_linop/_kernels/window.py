@@ -52,7 +52,9 @@ class Window(NamedTuple):
     #: Empty without bounds, of length 1 for scalar ones.
     lower: Array
     upper: Array
+    #: Copies of the members' rows, and a read-only view of them.
     held: Block
+    frozen: Block
     #: For each position, a row of `held` and of `members`. The unused ones come last.
     slots: Indices
     members: Array
@@ -114,12 +116,12 @@ def step(
     x, R, r, t = window.x, window.R, window.r, window.t
     _, tiny, huge = limits(x)
     size, clock = window.counts[0], window.counts[1]
-    newest = row(window.held, window.slots[max(size - 1, 0)])
+    newest = row(window.frozen, window.slots[max(size - 1, 0)])
     a_q_x, norm, G_p = _measure_after(
         a_q, label, newest, later, window, rule.depth == 1 and size > 0
     )
     r_q = _residual(a_q_x, label, b, v, rule.damp)
-    N_q = norm + rule.damp**2
+    N_q = norm + rule.damp * rule.damp
     if square(r_q) > limit * N_q > 0:
         return 0, limit * N_q, 0.0
     if N_q <= tiny and is_zero(a_q, x):
@@ -135,12 +137,12 @@ def step(
     if size and not is_known:
         scatter(a_q, window.work)
     for i in range(size):
-        a_i, other = row(window.held, window.slots[i]), window.members[window.slots[i]].label
+        a_i, other = row(window.frozen, window.slots[i]), window.members[window.slots[i]].label
         if is_known:
             a_i_x, G = measure(a_i, x, a_i)[0], G_p.conjugate()
         else:
             a_i_x, _, G = pair(a_i, x, a_q, window.work, a_i)
-        window.g[i] = G + (rule.damp**2 if other == label else 0.0)
+        window.g[i] = G + (rule.damp * rule.damp if other == label else 0.0)
         r[i] = _residual(a_i_x, other, b, v, rule.damp)
     if size and not is_known:
         unscatter(a_q, window.work)
@@ -249,13 +251,13 @@ def _drop(window: Window, position: int, size: int) -> int:
 def _move(a_q: Row, window: Window, size: int, damped: bool) -> None:
     """z += W^H t, and x = clip(z) wherever that has changed."""
     for i in range(size - 1):
-        axpy(window.t[i], row(window.held, window.slots[i]), window.z)
+        axpy(window.t[i], row(window.frozen, window.slots[i]), window.z)
     if not len(window.lower):
         axpy(window.t[size - 1], a_q, window.z)
         return
     _axpy_and_clip(window.t[size - 1], a_q, window, damped)
     for i in range(size - 1):
-        _axpy_and_clip(0.0, row(window.held, window.slots[i]), window, damped)
+        _axpy_and_clip(0.0, row(window.frozen, window.slots[i]), window, damped)
 
 
 @inline

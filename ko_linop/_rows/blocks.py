@@ -74,6 +74,23 @@ def spare_rows(like: Block, count: int, n: int) -> Block:
     return data, indices, starts, starts.copy()
 
 
+def frozen(block: Block) -> Block:
+    """A view with the types of a block of A."""
+    return (
+        (read_only(block[0]), read_only(block[1]), *block[2:])
+        if is_sparse(block)
+        else read_only(block)
+    )
+
+
+def held_row(block: Block, i: int) -> tuple[Array | slice, Array]:
+    """The columns and the values of a row."""
+    if not is_sparse(block):
+        return slice(None), block[i]
+    entries = slice(block[2][i], block[3][i])
+    return block[1][entries], block[0][entries]
+
+
 def row_format(block: Block) -> tuple[Any, ...]:
     """Blocks whose formats are equal can share their `spare_rows`."""
     return (block[0].dtype, block[1].dtype) if is_sparse(block) else (block.dtype,)

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ..._kernels import ordering
 from ..._kernels.cholesky import Structure, find_rows
-from ..._kernels.gram import add_column_squares, sparse_gram
-from ..._linalg import double
+from ..._kernels.gram import sparse_gram
+from ..._linalg import column_squares, double
 from ..._rows.blocks import as_block, cut
 from ..._threads import interruptible, map_threaded
 from ..._typing import Array, Matrix
@@ -52,12 +52,7 @@ class Analysis:
         self._n = n = B.shape[1]
         self._budget, self._spent = budget, 0
         self.dtype = double(B.dtype)
-        #: The diagonal of B^H B, and whether it is far from overflow and underflow.
-        self.squares = np.zeros(n)
-        add_column_squares(as_block(B), self.squares)
-        is_tiny = self.squares < 1e-250
-        lost = is_tiny.any() and B.data[is_tiny[B.indices]].any()
-        self.is_in_range = bool(self.squares.max() < 1e250 and not lost)
+        whole = B
         lengths = np.diff(B.indptr)
         left_out = dense_rows(lengths, n, budget)
         self.dense_rows = np.zeros((0, n), self.dtype)
@@ -65,7 +60,14 @@ class Analysis:
             self.dense_rows = B[left_out].toarray().astype(self.dtype)
             B = B[np.delete(np.arange(len(lengths)), left_out)]
         self._spend(4 * self.dense_rows.nbytes + 160 * n)
-        self.gram = self._form_gram(B)
+        self.gram = data, indices, indptr = self._form_gram(B)
+        #: The diagonal of B^H B, and whether it is far from overflow and underflow.
+        pointers = indptr.astype(np.int32) if len(data) < 2**31 else indptr
+        diagonal = sparse.csr_array((data, indices.view(np.int32), pointers), (n, n)).diagonal()
+        self.squares = diagonal.real + column_squares(self.dense_rows)
+        is_tiny = self.squares < 1e-250
+        lost = is_tiny.any() and whole.data[is_tiny[whole.indices]].any()
+        self.is_in_range = bool(self.squares.max() < 1e250 and not lost)
         self.structure = L = self._find_structure(*self._order())
         widths, heights = np.diff(L.columns).astype(float), np.diff(L.starts).astype(float)
         #: The operations that each supernode takes, with its updates to the later ones.

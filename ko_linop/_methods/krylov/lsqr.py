@@ -13,6 +13,9 @@ from ..._typing import Array, Block
 from ..base import Method, iterations_per_call
 from ..system import System
 
+#: With more entries a pass hides Python's overhead, and the loop around it need not be compiled.
+_FEW_ENTRIES = 60_000
+
 
 def normal_share(block: Block, u: Array, v: Array, shrink: float) -> Array:
     """A block's share of A^H u, followed by its share of |u|^2."""
@@ -47,8 +50,8 @@ class Lsqr(Method):
             self._vectors[SCALE] = scale
         self._products = rows.own_products(start.dtype)
         whole = None if self._products else rows.whole()
-        # A matrix that is large enough for threads is large enough to hide Python's overhead.
         self._block = whole if whole is not None and len(rows.parts) == 1 else None
+        self._is_quick = self._block is not None and rows.shape[0] * rows.row_entries < _FEW_ENTRIES
 
     def begin(self) -> Status | None:
         self._restart()
@@ -62,10 +65,25 @@ class Lsqr(Method):
             vectors[D] = vectors[TAIL] = 0
         self._u = system.rows.clone(system.tall_b)
         u2 = self._pass(self._start, 1.0, self._u)  # so u is minus the residual
-        vectors[-1] = self._start - system.x0
-        kernels.extend(vectors, self._states, u2, 0.0, True)
-        vectors[W] = vectors[V]
-        alpha, beta = float(state["alpha"]), float(state["beta"])
+        v, product = vectors[V], vectors[PRODUCT]
+        with np.errstate(all="ignore"):  # `vouch` reports the cause
+            beta = math.sqrt(u2)
+            if system.damp:
+                vectors[TAIL] = tail = system.damp * (self._start - system.x0)
+                product += system.damp * tail
+                beta = math.sqrt(u2 + squared_norm(tail))
+            v[:] = product if self._scale is None else self._scale * product
+            size = math.sqrt(squared_norm(v))
+            v /= np.float64(size or 1)
+        alpha = size / beta if beta else 0.0
+        if self._scale is not None:
+            vectors[-1] = self._scale * v
+        vectors[W], product[:] = v, 0
+        state["alpha"], state["beta"], state["spectral"] = (
+            alpha,
+            beta,
+            max(state["spectral"], alpha),
+        )
         state["rhobar"], state["phibar"] = alpha, -beta
         state["rnorm"], state["arnorm"] = beta, system.vouch(alpha * beta)
         self.residual = math.sqrt(u2)
@@ -91,7 +109,7 @@ class Lsqr(Method):
 
     def advance(self, iterations: int, steps: int) -> Status | None:
         state, arrays = self.state, (self._vectors, self.var, self._states)
-        if self._block is not None:
+        if self._is_quick:
             stop = min(iterations, self.iterations + iterations_per_call(self.system.rows))
             self.istop = kernels.iterate(self._block, self._u, *arrays, stop)
         else:

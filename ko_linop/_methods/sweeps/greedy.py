@@ -56,7 +56,7 @@ class GreedyRoute:
             walker.tally["span_steps"] = walker.tally["span_squares"] = 0  # so r is computed
         walker.adapt(self._block)
         draws = self._draws.peek(min(most, self._stride))
-        state = walker.window, walker.rule, self._tracker, walker.tally
+        state = walker.current_window(), walker.rule, self._tracker, walker.tally
         taken = kernels.greedy_sweep(self._block, draws, b, v, *state)
         self._draws.skip(taken)
         return taken

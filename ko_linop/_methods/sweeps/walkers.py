@@ -8,7 +8,7 @@ import numpy as np
 from ..._kernels import sweep
 from ..._kernels.tables import Tables
 from ..._kernels.window import MEMBER, Rule, Window, window_sweep
-from ..._rows.blocks import is_sparse, row_format, spare_rows
+from ..._rows.blocks import frozen, held_row, is_sparse, row_format, spare_rows
 from ..._typing import Array, Block, Indices
 
 
@@ -83,14 +83,22 @@ class PaperWalker(Walker):
 
     def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
         kernel = sweep.oblique_sweep if self._oblique else sweep.orthogonal_sweep
-        state = self._x, self._held, self._pending, self._usable(self._tables), self.tally
+        state = (
+            self._x,
+            (frozen(self._held), self._held),
+            self._pending,
+            self._usable(self._tables),
+            self.tally,
+        )
         return kernel(block, rows, labels, b, *state)
 
     def solution(self) -> Array:
         if self._format is None:
             return self._x
         x = self._x.copy()
-        sweep.add_pending(self._held, self._pending, x)
+        for slot in range(2):
+            columns, values = held_row(self._held, slot)
+            x[columns] += self._pending[slot] * values.conj()
         return x
 
 
@@ -129,7 +137,8 @@ class WindowWalker(Walker):
             self._z,
             lower=self._bounds[0],
             upper=self._bounds[1],
-            held=spare_rows(block, size, n),
+            held=(held := spare_rows(block, size, n)),
+            frozen=held,
             slots=np.arange(size),
             members=np.zeros(size, MEMBER),
             R=np.zeros((size, size + 1), double),
@@ -141,6 +150,10 @@ class WindowWalker(Walker):
             counts=np.zeros(2, np.intp),
         )
 
+    def current_window(self) -> Window:
+        """For a kernel. A view is made anew, since it would not survive a copy of the walker."""
+        window = self.window
+        return window._replace(frozen=frozen(window.held), tables=self._usable(window.tables))
+
     def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
-        window = self.window._replace(tables=self._usable(self.window.tables))
-        return window_sweep(block, rows, labels, b, v, window, self.rule, self.tally)
+        return window_sweep(block, rows, labels, b, v, self.current_window(), self.rule, self.tally)
