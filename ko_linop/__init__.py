@@ -9,7 +9,7 @@ from ._api.lsqr import lsqr
 from ._api.solve import prepare, solve
 from ._result import ConvergenceWarning, Result, Status
 from ._rows import as_row_operator
-from ._rows.base import RowOperator
+from ._rows.protocol import RowOperator
 
 __version__ = "0.1.0"
 

@@ -9,6 +9,7 @@ from scipy.linalg import norm
 
 from ._checks import as_numbers, check_finite, count, non_negative
 from ._rows import as_rows
+from ._rows.local import over
 from ._typing import Array, Operator
 
 __all__ = ["History", "TimeLimit", "WhiteNoise"]
@@ -23,9 +24,9 @@ class _Residual:
         check_finite(self._b, "b")
 
     def __call__(self, x: Array) -> Array:
-        with self._rows.session() as rows:
+        with over(self._rows).session() as rows:
             x = rows.model_space.flatten(x, "x")
-            return rows.data_space.restore(self._b - rows.multiply(x))
+            return rows.data_space.restore(self._b - over(rows).multiply(x))
 
 
 class History:

@@ -135,7 +135,7 @@ class KO(Solver):
         method, system = self._method, self._method.system
         if self._status is not None and not system.damp:
             return system.restore_residual(method.residual)
-        return system.restore_residual(system.residual_norm(method.solution(), system.absent))
+        return system.restore_residual(system.residual_norm(method.solution(), system.no_vector))
 
     def step(self, x: Array, show: bool = False) -> Array:
         """Sweep once, or until the tolerance is met, and return the flat model.

@@ -13,6 +13,7 @@ from .._methods.outliers import smallest
 from .._methods.system import System, safe_exponent
 from .._rows.base import Rows
 from .._rows.blocks import read_only
+from .._rows.local import over
 from .._rows.scaled import shift, shift_number
 from .._typing import Array, Callback
 
@@ -65,7 +66,7 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
     if bounds is not None:
         bounds = _inward(bounds[0], b.dtype, np.inf), _inward(bounds[1], b.dtype, -np.inf)
     system = System(
-        rows=rows.scaled(a_exponent) if a_exponent else rows,
+        rows=over(rows).scaled(a_exponent) if a_exponent else rows,
         b=scaled_b,
         x0=x0,
         b_norm=b_norm,
@@ -83,7 +84,7 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
         # Nothing is small relative to zero, so take the first residual as the yardstick.
         start = x0 if bounds is None else np.clip(x0.real, *bounds).astype(x0.dtype)
         if start.any():
-            system.tolerance = max(rtol * system.residual_norm(start, system.absent), atol)
+            system.tolerance = max(rtol * system.residual_norm(start, system.no_vector), atol)
     return system
 
 
@@ -143,7 +144,7 @@ def _exponents(rows: Rows, b: Array, b_norm: float, x0: Array, damp: float) -> t
     if (is_safe(b_norm) or not (b.any() or x0.any())) and is_safe(max(rows.magnitude(), damp)):
         return 0, 0
     check_finite(b, "b")
-    a_exponent = exponent(max(rows.peak(), damp))
+    a_exponent = exponent(max(over(rows).peak(), damp))
     if not b.any():
         return a_exponent, a_exponent + exponent(_peak(x0))
     return a_exponent, exponent(_peak(b))

@@ -19,6 +19,7 @@ from .._methods.sweeps.method import Sweeps
 from .._methods.system import System
 from .._result import ConvergenceWarning, Status
 from .._rows import as_rows
+from .._rows.local import over
 from .._rows.scaled import shift, shift_number
 from .._typing import Array, Callback, Operator
 from .._warn import warn
@@ -119,7 +120,7 @@ def lsqr(
     A, b = _as_scipy_reads_them(A, b)
     if len(shape := getattr(A, "shape", ())) == 2 and 0 in shape:
         return _empty(shape, b, x0)
-    with compile_notice(options.show), as_rows(A).session() as rows:
+    with compile_notice(options.show), over(as_rows(A)).session() as rows:
         n = rows.shape[1]
         limit = 2 * n if iter_lim is None else math.ceil(min(iter_lim, UNLIMITED))
         # From zero, norm(A) norm(x) >= norm(b) - norm(r), so this tolerance implies SciPy's test.
@@ -196,7 +197,7 @@ def _project(system: System, options: Options, callback: Callback | None) -> Out
         except StopIteration:
             if done < itn:
                 x, itn, istop = iterate, done, 7
-                residual = system.residual_norm(system.admit_x(x), system.absent)
+                residual = system.residual_norm(system.admit_x(x), system.no_vector)
             break
     residual = system.restore_residual(residual)
     moved = math.sqrt(squared_norm(system.admit_x(x) - system.x0))

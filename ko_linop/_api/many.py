@@ -16,6 +16,7 @@ from .._methods.together import TOGETHER
 from .._result import ConvergenceWarning, Result, Status
 from .._rows.base import Rows
 from .._rows.blocks import read_only
+from .._rows.local import over
 from .._rows.shared import LAST, SharedRows
 from .._typing import Array
 from .._warn import warn
@@ -36,7 +37,7 @@ def run_any(name: str, rows: Rows, options: Options, call: Call, cache: dict[Any
         return run(name, rows, options, call._replace(b=b), cache)
     b = b.reshape(space.size, -1)
     x0 = None if call.x0 is None else _starts(as_numbers(call.x0, "x0"), rows, b.shape[1])
-    with rows.session() as live:
+    with over(rows).session() as live:
         return _Columns(name, live, options, call._replace(b=b, x0=x0), cache).solve()
 
 

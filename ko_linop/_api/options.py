@@ -10,9 +10,10 @@ from .._methods.options import DEFAULTS, Options
 from .._methods.sweeps.greedy import CHOICES
 from .._methods.sweeps.orders import ORDERS
 from .._methods.sweeps.relaxation import check_relaxation
-from .._methods.sweeps.routes import ORDER_NAMES
+from .._methods.sweeps.selectors import ORDER_NAMES
 from .._rows.base import Rows
 from .._rows.layout import Space, interleave
+from .._rows.local import over
 from .._typing import Array, Indices
 
 _ALL = set(DEFAULTS)
@@ -43,7 +44,7 @@ def check_options(rows: Rows, **given: object) -> Options:
             )
         if options.verify != "full":
             raise ValueError("verify='sample' cannot honour quantile, which must see every row")
-    if rows.partition:
+    if over(rows).sections:
         order = options.order
         if order is not None and not (isinstance(order, str) and order in ORDERS):
             raise ValueError(

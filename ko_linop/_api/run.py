@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._auto.policy import auto, checked_lsqr
+from .._auto.factoring import checked_lsqr
+from .._auto.policy import auto
 from .._methods.base import Method
 from .._methods.driver import drive
 from .._methods.factored.method import Factored
@@ -18,6 +19,7 @@ from .._methods.sweeps.quantile import QuantileSweeps
 from .._methods.system import System
 from .._result import Result
 from .._rows.base import Rows
+from .._rows.local import over
 from .inputs import Call, build_system
 from .report import report
 
@@ -45,7 +47,7 @@ def run(
 ) -> Result:
     if name == "auto" and options.rng is None and options.in_use:
         options = dataclasses.replace(options, rng=0)
-    with rows.session() as live:
+    with over(rows).session() as live:
         system = build_system(live, call, options)
         system.cache = cache
         if like_cg and system.b_norm == 0 and not system.damp:

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._auto.costs import factor_time
-from .._auto.policy import goes_to_factor
+from .._auto.factoring import goes_to_factor
 from .._methods.factored.method import factorisation_of
 from .._methods.krylov.kocg import cached_sweep
 from .._methods.krylov.symmetric import OutOfRangeError
@@ -16,6 +16,7 @@ from .._methods.progress import compile_notice
 from .._result import Result
 from .._rows import as_rows
 from .._rows.base import Rows
+from .._rows.local import over
 from .._typing import Bounds, Callback, Operator, Order, Relaxation, Seed
 from .docs import documented
 from .inputs import Call, blank_system
@@ -95,10 +96,10 @@ class Prepared:
     def __init__(self, rows: Rows, method: str, options: Options) -> None:
         self._rows, self._method, self._options = rows, check_method(method, options), options
         self._cache: dict[Any, Any] = {}
-        if rows.costly and self._method in ("auto", "lsqr"):
+        if rows.matrix_free and self._method in ("auto", "lsqr"):
             return
         if not self._factorise() and rows.whole() is not None:
-            rows.peak()
+            over(rows).peak()
             if self._method == "kocg":
                 with contextlib.suppress(OutOfRangeError):  # each solve will rescale the rows
                     cached_sweep(self._cache, rows, rows.dtype, self._options.damp)
@@ -108,7 +109,7 @@ class Prepared:
         options = self._options
         if self._method not in ("auto", "factored") or options.for_sweeps or options.quantile:
             return False
-        with self._rows.session() as rows:
+        with over(self._rows).session() as rows:
             system = blank_system(rows, options)
             system.cache = self._cache
             wanted = self._method == "factored" or goes_to_factor(system, factor_time(system))

@@ -5,17 +5,16 @@ measurements, so that the same input always takes the same path.
 """
 
 import math
-import sys
 
 from .._methods.factored.analysis import Analysis
 from .._methods.factored.build import FEW_ROWS, fits_dense, order_of, suits_sparse
 from .._methods.factored.cholesky import Cholesky
-from .._methods.factored.method import factorisation_of, factoriser_of, unshared_problem
-from .._methods.factored.sides import Factorisation
+from .._methods.factored.method import factoriser_of
 from .._methods.factored.sparse import MOST_WEAK
 from .._methods.system import System
 from .._rows.base import Rows
 from .._rows.blocks import is_sparse
+from .._rows.local import over
 
 #: To use one real entry of A in a pass: dense, sparse, and read from a file or from a user's code.
 DENSE_ENTRY, SPARSE_ENTRY, STORED_ENTRY = 0.2, 0.7, 3.0
@@ -30,8 +29,6 @@ PRODUCT_FLOP, FACTOR_FLOP = 1 / 60, 1 / 20
 GRAM_ENTRY, ORDERING_COLUMN, SPARSE_FACTOR_ENTRY = 1.2, 500.0, 20.0
 #: What Python adds to a product or a block, to starting a method, and Dask to each chunk.
 CALL, START, CHUNK = 2e4, 1e5, 5e6
-#: With this few columns, or rows, a factor is always worth having to check a result.
-FEW_COLUMNS = 100
 
 
 def _parts(rows: Rows) -> int:
@@ -42,8 +39,8 @@ def _parts(rows: Rows) -> int:
 def pass_time(rows: Rows) -> float:
     """To read every row once."""
     entries = rows.shape[0] * rows.row_entries * _parts(rows)
-    if rows.partition:
-        return entries * SPARSE_ENTRY + CHUNK * len(rows.partition)
+    if sections := over(rows).sections:
+        return entries * SPARSE_ENTRY + CHUNK * len(sections)
     block = rows.in_memory()
     if block is None:
         return entries * STORED_ENTRY + CALL
@@ -52,7 +49,7 @@ def pass_time(rows: Rows) -> float:
 
 def iteration_time(rows: Rows) -> float:
     """For one iteration of LSQR."""
-    if rows.costly:
+    if rows.matrix_free:
         return 2 * (CALL + PRODUCT_ENTRY * sum(rows.shape))
     return pass_time(rows) + VECTOR_ENTRY * sum(rows.shape) * _parts(rows)
 
@@ -77,6 +74,7 @@ def _time_left(system: System) -> float:
     stage = factoriser.stage
     if factoriser.result:
         return START + 3 * iteration_time(rows) if factoriser.result.factor.resolved else math.inf
+    # The multiples of START and of a pass count the calls and passes that each stage makes.
     if isinstance(stage, Analysis):
         entries = int(stage.structure.offsets[-1]) * SPARSE_FACTOR_ENTRY * _parts(rows)
         arithmetic = stage.flops.sum() * 1.5 * PRODUCT_FLOP * _parts(rows) ** 2
@@ -86,7 +84,7 @@ def _time_left(system: System) -> float:
         weak = min(stage.weak_directions(), MOST_WEAK)
         each = 2 * pass_time(rows) + 2 * stage.entries + 40 * weak * min(rows.shape) * FACTOR_FLOP
         return 3 * START + (3 + weak) * each
-    if factoriser.may_be_sparse and not rows.costly and suits_sparse(rows):
+    if factoriser.may_be_sparse and not rows.matrix_free and suits_sparse(rows):
         return 2 * _analysis_time(system)
     return _dense_factor_time(rows) if fits_dense(rows) else math.inf
 
@@ -106,7 +104,7 @@ def _dense_factor_time(rows: Rows) -> float:
     (m, n), order = rows.shape, order_of(rows)
     length, is_wide, arithmetic = m + n - order, order < n, _parts(rows) ** 2
     gram = length * order**2 * PRODUCT_FLOP * arithmetic
-    if rows.costly:
+    if rows.matrix_free:
         if 2 * m * n * rows.dtype.itemsize > rows.memory:
             return math.inf
         passes = order * iteration_time(rows) / 2 + 3 * m * n * STORED_ENTRY
@@ -116,15 +114,3 @@ def _dense_factor_time(rows: Rows) -> float:
             gram = _gram_operations(rows) * SPARSE_ENTRY
     factor = order**3 * FACTOR_FLOP * arithmetic + 12 * order**2 * VECTOR_ENTRY
     return passes + (START + gram + factor) * (2 if is_wide and m <= FEW_ROWS else 1)
-
-
-def affordable_factorisation(system: System, iterations: int) -> Factorisation | None:
-    """A factorisation, if it adds little to so many iterations of LSQR."""
-    factoriser = factoriser_of(system)
-    allowed = iterations * iteration_time(system.rows) / 2
-    if min(system.rows.shape) <= FEW_COLUMNS:
-        allowed = sys.float_info.max
-    while not factoriser.result and factor_time(system) <= allowed:
-        if not factoriser.advance(unshared_problem(system)):
-            factorisation_of(system)
-    return factoriser.result

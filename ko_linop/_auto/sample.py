@@ -13,6 +13,7 @@ from .._methods.factored.nullspace import rank_tolerance
 from .._rows.base import Rows
 from .._rows.blocks import is_sparse
 from .._rows.dense import DenseRows
+from .._rows.local import over
 from .._typing import Array
 from .trials import rounding_level
 
@@ -26,7 +27,7 @@ def solve_from_sample(
     """x and the residual norm of each column of B that this solves to the level of rounding."""
     (m, n), k = rows.shape, B.shape[1]
     size = _ROWS * n + 32
-    if rows.costly or size > _SHARE * m or is_sparse(rows.head[0]):
+    if rows.matrix_free or size > _SHARE * m or is_sparse(rows.head[0]):
         return {}
     # The factor takes about as long as sweeps for n / 32 right-hand sides.
     if n > 32 * k or dense_bytes(n, rows.dtype) > rows.memory:
@@ -54,7 +55,7 @@ def solve_from_sample(
     if not len(columns):
         return {}
     X, B = X[:, columns].astype(B.dtype), B if len(columns) == k else B[:, columns]
-    found, sizes = residual_norms(rows, rows.spread(B), X.astype(double(X.dtype)))
+    found, sizes = residual_norms(rows, over(rows).spread(B), X.astype(double(X.dtype)))
     is_solved = found <= np.minimum(level * sizes, np.maximum(rtol * sizes, atol))
     is_solved &= (sizes > 1e-100) & (sizes < 1e100)
     return {int(columns[j]): (X[:, j], float(found[j])) for j in np.flatnonzero(is_solved)}

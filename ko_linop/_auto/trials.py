@@ -1,7 +1,6 @@
-"""When `ko` and LSQR are given up."""
+"""When each stage of ``method="auto"`` is given up, and whether its result is kept."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -9,21 +8,19 @@ from .._methods.krylov.kocg import Kocg
 from .._methods.krylov.scaling import dependent_columns
 from .._methods.krylov.verified import VerifiedLsqr
 from .._methods.sweeps.method import Sweeps
-from .._methods.sweeps.stopping import Meter
+from .._methods.sweeps.stopping import ResidualEstimator
 from .._methods.system import System
+from .._rows.local import over
+from . import costs, limits
+from .factoring import outlasts, stops_at_noise
 from .staged import Trial, remaining
-
-#: Projections can win with this many rows for each column, if they finish in this many sweeps.
-TALL, KO_SWEEPS = 4, 12
-#: With fewer entries than this, LSQR is done before another method has started.
-_FEW_ENTRIES = 10_000
 
 
 def suits_ko(system: System) -> bool:
     rows, (m, n) = system.rows, system.rows.shape
-    if m < TALL * n or system.damp or rows.costly:
+    if m < limits.TALL * n or system.damp or rows.matrix_free:
         return False
-    return m * rows.row_entries + n > _FEW_ENTRIES
+    return m * rows.row_entries + n > limits.FEW_ENTRIES
 
 
 def rounding_level(eps: float) -> float:
@@ -34,19 +31,20 @@ def rounding_level(eps: float) -> float:
 class KoTrial(Trial):
     """Judges by the residuals that the steps meet, so a failed trial makes no pass over A."""
 
-    def __init__(self, ko: Sweeps, sweeps: float = KO_SWEEPS) -> None:
-        m, n = ko.system.rows.shape
+    def __init__(self, ko: Sweeps, factor_time: float = math.inf) -> None:
+        rows, (m, n) = ko.system.rows, ko.system.rows.shape
+        sweeps = min(factor_time / (m * costs.step_time(rows)), limits.KO_SWEEPS)
         # Long enough to judge by, yet short beside a pass, which all the parts would share.
-        parts = len(ko.system.rows.partition or [0])
-        self._period = max(4 * n, int(m * sweeps / KO_SWEEPS) // (8 * parts), 256)
+        parts = len(over(rows).sections or [0])
+        self._period = max(4 * n, int(m * sweeps / limits.KO_SWEEPS) // (8 * parts), 256)
         super().__init__(ko, steps=self._period)
         self._allowance = sweeps * m / self._period
-        self._ko, self._meter, self._before = ko, Meter(m), math.inf
-        ko.meters.append(self._meter)
+        self._ko, self._estimator, self._before = ko, ResidualEstimator(m), math.inf
+        ko.estimators.append(self._estimator)
 
     def passes(self) -> bool:
         self.steps += self._period
-        before, self._before = self._before, self._meter.read()
+        before, self._before = self._before, self._estimator.read()
         return remaining(before, self._before, self.method.system.tolerance) <= self._allowance
 
     def accepts(self) -> bool:
@@ -71,28 +69,36 @@ class KoTrial(Trial):
 
 
 class LsqrTrial(Trial):
-    """Lasts while `is_worth_waiting` for the iterations that LSQR is forecast to need.
+    """Lasts while LSQR is forecast to finish before a factor would, and never for longer."""
 
-    Progress towards either test counts, since the system may or may not be consistent.
-    """
-
-    def __init__(
-        self, lsqr: VerifiedLsqr, first: int, is_worth_waiting: Callable[[float], bool]
-    ) -> None:
-        super().__init__(lsqr, iterations=first)
-        self._lsqr, self._is_worth_waiting = lsqr, is_worth_waiting
+    def __init__(self, lsqr: VerifiedLsqr, factor_time: float) -> None:
+        # An earlier review could not end the trial, or would cost more than the iterations.
+        wait = max(factor_time / (2 * limits.FORECAST_REACH), costs.START)
+        first = min(max(wait / costs.iteration_time(lsqr.system.rows), 2), limits.FIRST_REVIEW)
+        super().__init__(lsqr, iterations=int(first))
+        self._lsqr = lsqr
         self._history: list[tuple[float, float]] = []
 
     def passes(self) -> bool:
-        lsqr = self._lsqr
+        lsqr, system, done = self._lsqr, self._lsqr.system, self._lsqr.iterations
         self._history.append((lsqr.residual, lsqr.relative_error()))
-        goals = lsqr.system.tolerance, lsqr.system.rtol
-        growth = min(map(_forecast, zip(*self._history, strict=True), goals))
         self.iterations *= 2
+        if stops_at_noise(system) and done < limits.REGULARISING_ITERATIONS:
+            return True
+        # An operator's products are too uncertain a cost to act on a forecast.
+        forecast = (
+            0 if system.rows.matrix_free else min(self._needed() / 2, limits.FORECAST_REACH * done)
+        )
+        return outlasts(system, max(self.iterations, forecast))
+
+    def _needed(self) -> float:
+        """Progress towards either test counts, since the system may or may not be consistent."""
+        system, done = self._lsqr.system, self._lsqr.iterations
+        goals = system.tolerance, system.rtol
+        needed = (min(map(_forecast, zip(*self._history, strict=True), goals)) - 1) * done
         # Without rounding, LSQR would need at most min(m, n) iterations.
-        at_most = min(lsqr.system.rows.shape) - lsqr.iterations
-        forecast = min((growth - 1) * lsqr.iterations, at_most if at_most > 0 else math.inf)
-        return self._is_worth_waiting(forecast)
+        at_most = min(system.rows.shape) - done
+        return min(needed, at_most) if at_most > 0 else needed
 
 
 def _forecast(errors: tuple[float, ...], goal: float) -> float:

@@ -20,16 +20,15 @@ from .._methods.system import System
 from .._result import SUCCESSES, Status
 from .._rows.blocks import read_only
 from .._rows.derived import VANISH, weighted
+from .._rows.local import over
 from .._rows.scaled import shift
 from .._typing import Array
-from . import costs
+from . import costs, limits
 from .staged import Staged, Trial
 from .trials import KoTrial
 
 #: The most rounds of weighting, and of taking rows back.
 _ROUNDS = 30
-#: A factor tells the rank of the kept rows, which is worth this many passes over A.
-_RANK_PASSES = 100
 
 
 class UnfinishedSweeps(KoTrial):
@@ -91,7 +90,7 @@ class Trimmed(Staged):
                 return
 
     def _residual(self, x: Array) -> Array:
-        self._fit = self.system.rows.multiply(x)
+        self._fit = over(self.system.rows).multiply(x)
         return self.system.b - self._fit
 
     def _limits(self, r: Array) -> Array:
@@ -113,7 +112,7 @@ class Trimmed(Staged):
         self._is_undetermined = bool(found.undetermined)
         if found.lone:
             self._doubt = Doubt.LONE_ROW
-        return r - self.system.rows.multiply(found.change) if found.change.any() else r
+        return r - over(self.system.rows).multiply(found.change) if found.change.any() else r
 
     def _weighted(self, exponents: Array) -> Method:
         """For the rows times two to these powers."""
@@ -125,8 +124,8 @@ class Trimmed(Staged):
         kept = dataclasses.replace(
             system, rows=rows, b=read_only(b), b_norm=b_norm, tolerance=tolerance, cache={}
         )
-        is_cheap = (
-            costs.factor_time(kept) <= _RANK_PASSES * costs.iteration_time(rows) + 100 * costs.START
+        is_cheap = costs.factor_time(kept) <= limits.RANK_PASSES * (
+            costs.iteration_time(rows) + costs.START
         )
         return Factored(kept) if is_cheap and kept.bounds is None else self._method(kept)
 

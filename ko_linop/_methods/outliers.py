@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._rows.base import Rows
 from .._rows.blocks import as_matrix, block_height, is_sparse
+from .._rows.local import over
 from .._typing import Array, Block
 
 
@@ -61,8 +62,8 @@ def repair(rows: Rows, r: Array, limits: Array) -> Repair:
     result, is_kept = Repair(np.zeros(n, r.dtype), [], []), abs(r) <= limits
     if is_kept.all() or (not is_sparse(head) and head.all()):
         return result
-    tall = (rows.spread(is_kept.astype(float)),)
-    counts, kept = rows.reduce(_counts_share, tall, n, flops=32, size=16 * n)
+    vectors = (over(rows).spread(is_kept.astype(float)),)
+    counts, kept = over(rows).reduce(_counts_share, vectors, n, flops=32, size=16 * n)
     neglected = np.flatnonzero(2 * kept < counts)
     if not len(neglected):
         return result

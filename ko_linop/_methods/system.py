@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._lazy import cached_property
-from .._rows.base import Rows, Tall
+from .._rows.base import Rows
 from .._rows.blocks import read_only
+from .._rows.local import over
+from .._rows.passes import DataVector
 from .._rows.scaled import shift, shift_number
 from .._typing import Array
 
@@ -47,13 +49,13 @@ class System:
         return max(2.0**-23 if self.b.dtype.char in "fF" else 2.0**-52, self.rows.rounding)
 
     @cached_property
-    def tall_b(self) -> Tall:
-        return self.rows.spread(self.b)
+    def data_b(self) -> DataVector:
+        return over(self.rows).spread(self.b)
 
     @cached_property
-    def absent(self) -> Tall:
-        """What kernels take in place of a tall vector that is not in use."""
-        return self.rows.spread(np.empty(0, self.b.dtype))
+    def no_vector(self) -> DataVector:
+        """What kernels take in place of a data vector that is not in use."""
+        return over(self.rows).spread(np.empty(0, self.b.dtype))
 
     @property
     def default_maxiter(self) -> int:
@@ -61,23 +63,23 @@ class System:
         patience = 10**7 // self.rows.shape[0] if self.damp else 0
         return max(10_000, 10 * min(self.rows.shape), patience)
 
-    def residual_norm(self, x: Array, v: Tall) -> float:
+    def residual_norm(self, x: Array, v: DataVector) -> float:
         """The norm of b - A x - damp v. Being a pass over A, it also finds any NaN there."""
-        return self.vouch(self.rows.residual_norm(self.tall_b, x, v, self.damp))
+        return self.diagnose(over(self.rows).residual_norm(self.data_b, x, v, self.damp))
 
-    def vouch(self, value: float) -> float:
+    def diagnose(self, value: float) -> float:
         """Return `value`, after ruling out bad input as the cause if it is not finite."""
         if not math.isfinite(value):
-            self.unscaled_rows.peak()
+            over(self.unscaled_rows).peak()
         return value
 
     def equilibrated(self) -> tuple[Rows, Array]:
         """A and b with every row in the safe range. A projection is blind to its row's scale."""
-        exponents = -np.frexp(self.unscaled_rows.magnitudes())[1]
+        exponents = -np.frexp(over(self.unscaled_rows).magnitudes())[1]
         safe = abs(exponents - self.a_exponent) <= safe_exponent(self.b.dtype)
         exponents[safe] = self.a_exponent
         b = shift(self.unscaled_b, exponents + (self.b_exponent - self.a_exponent))
-        return self.unscaled_rows.scaled(exponents), read_only(b)
+        return over(self.unscaled_rows).scaled(exponents), read_only(b)
 
     def restore_x(self, x: Array) -> Array:
         """A new array with the caller's x for the system's x."""

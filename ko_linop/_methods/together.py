@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels.passes import squared_residual
 from .._linalg import column_squares
-from .._rows.base import Sums
+from .._rows.passes import Sums
 from .._typing import Array
 from .factored.normal import residual_share
 from .krylov.lsqr import normal_share

@@ -8,9 +8,10 @@ from scipy.sparse import issparse
 
 from .._checks import as_numbers, count, from_pydata_sparse, is_pydata_sparse, is_stored
 from .._typing import Operator
-from .base import RowOperator, Rows
+from .base import Rows
 from .dense import DenseRows
 from .probed import ProbedRows
+from .protocol import RowOperator
 from .pylops import PylopsRows, bare_matrix, is_pylops
 from .sparse import SparseRows
 from .stored import StoredRows

@@ -19,9 +19,10 @@ from scipy import sparse
 
 from .._typing import Array, Block, Indices, Matrix
 from . import tasks
-from .base import Rows, Visitor
+from .base import Rows
 from .blocks import stack
 from .engines import Engine, LocalEngine, active_engine
+from .passes import Passes, RowAction, task_name
 
 #: Joining the chunks of a row of chunks should not make anything larger than this.
 _LARGEST_CHUNK = 2**28
@@ -37,8 +38,8 @@ class Spread:
     pick: int | None = None
 
 
-class DaskRows(Rows):
-    partition: tuple[int, ...]
+class DaskRows(Rows, Passes):
+    sections: tuple[int, ...]
 
     def __init__(self, array: Any) -> None:
         if any(map(math.isnan, array.shape)):
@@ -53,14 +54,18 @@ class DaskRows(Rows):
             array = array.rechunk({0: height})
         heights = np.array(array.chunks[0])
         self._array, self._used = array, np.flatnonzero(heights)
-        self.partition = (0, *np.cumsum(heights[self._used]).tolist())
-        self._parts = [slice(*ends) for ends in pairwise(self.partition)]
+        self.sections = (0, *np.cumsum(heights[self._used]).tolist())
+        self._parts = [slice(*ends) for ends in pairwise(self.sections)]
         self._exponents: Array | None = None
         #: What each row of chunks looked like when it was first seen. Copies share it.
         self._fingerprints: dict[int, Array] = {}
         self._engine: Engine | None = None
         #: For each row of chunks, its recipe or the result of that, and its chunks.
         self._sources: tuple[list[Any], list[Any]] = [], []
+
+    @property
+    def rows(self) -> Rows:  # type: ignore[override]
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_engine": None, "_sources": ([], [])}
@@ -91,7 +96,7 @@ class DaskRows(Rows):
             return self._on(LocalEngine(self._array))._live()
         return self._engine, self._sources
 
-    def scaled(self, exponents: Any) -> Rows:
+    def scaled(self, exponents: Array | int) -> Rows:
         rows = copy.copy(self)
         rows._exponents, rows._fingerprints = np.broadcast_to(exponents, self.shape[:1]), {}
         return rows._on(self._live()[0])
@@ -118,21 +123,19 @@ class DaskRows(Rows):
         return result.value
 
     def read(self, indices: Indices) -> Matrix:
-        groups = np.split(indices, np.searchsorted(indices, self.partition[1:-1]))
+        groups = np.split(indices, np.searchsorted(indices, self.sections[1:-1]))
         parts = [i for i, group in enumerate(groups) if len(group)]
-        return stack(
-            self._run(tasks.read, parts, [groups[i] - self.partition[i] for i in parts])[1]
-        )
+        return stack(self._run(tasks.read, parts, [groups[i] - self.sections[i] for i in parts])[1])
 
     def whole(self) -> None:
         return None
 
-    def visit(self, sequence: Any, visitor: Visitor, b: Spread, v: Spread) -> int:
+    def visit(self, sequence: Any, action: RowAction, b: Spread, v: Spread) -> int:
         """`sequence` names a row of chunks as its `part`, and picks the rows there."""
         i = sequence.part
-        task = partial(tasks.visit, sequence, copy.deepcopy(visitor))
+        task = partial(tasks.visit, sequence, copy.deepcopy(action))
         (v.handles[i],), ((moved, taken),) = self._run(task, [i], [b.handles[i]], [v.handles[i]])
-        vars(visitor).update(vars(copy.deepcopy(moved)))
+        vars(action).update(vars(copy.deepcopy(moved)))
         return int(taken)
 
     def spread(self, vector: Array) -> Spread:
@@ -140,29 +143,29 @@ class DaskRows(Rows):
         pairs = [(vector[part], None) for part in self._parts]
         return Spread(self._live()[0].place(pairs) if len(vector) else pairs)
 
-    def gather(self, tall: Spread) -> Array:
-        return np.concatenate(self._live()[0].fetch(tall.handles, _stays))
+    def gather(self, vectors: Spread) -> Array:
+        return np.concatenate(self._live()[0].fetch(vectors.handles, _stays))
 
-    def clone(self, tall: Spread) -> Spread:
-        return Spread(list(tall.handles), tall.pick)
+    def clone(self, vectors: Spread) -> Spread:
+        return Spread(list(vectors.handles), vectors.pick)
 
     def accumulate(
-        self, task: Callable[..., Any], tall: tuple[Spread, ...], *args: Any, writes: int = 0
+        self, task: Callable[..., Any], vectors: tuple[Spread, ...], *args: Any, writes: int = 0
     ) -> Any:
-        picks = [vector.pick for vector in tall]
-        call = partial(tasks.accumulate, tasks.name_of(task), copy.deepcopy(args), picks, writes)
-        handles, shares = self._run(call, range(len(self._parts)), *(t.handles for t in tall))
-        for pick, vector in enumerate(tall[:writes]):
+        picks = [vector.pick for vector in vectors]
+        call = partial(tasks.accumulate, task_name(task), copy.deepcopy(args), picks, writes)
+        handles, shares = self._run(call, range(len(self._parts)), *(t.handles for t in vectors))
+        for pick, vector in enumerate(vectors[:writes]):
             vector.handles, vector.pick = handles, pick if writes > 1 else None
         return sum(shares)
 
     def reduce(
-        self, task: Callable[..., Any], tall: tuple[Spread, ...], *args: Any, **cost: float
+        self, task: Callable[..., Any], vectors: tuple[Spread, ...], *args: Any, **cost: float
     ) -> Any:
         engine, sources = self._live()
-        call = partial(tasks.share, tasks.name_of(task), copy.deepcopy(args))
+        call = partial(tasks.share, task_name(task), copy.deepcopy(args))
         parts = list(range(len(self._parts)))
-        return self._checked(engine.sum(call, parts, *sources, *(t.handles for t in tall)))
+        return self._checked(engine.sum(call, parts, *sources, *(t.handles for t in vectors)))
 
     def derive(self, function: Callable[[Block, tuple[int, int]], Any]) -> Spread:
         """``function(block, its shape)`` for every row of chunks, left on the workers."""

@@ -1,19 +1,14 @@
 """NumPy arrays, in memory or mapped from a file."""
 
-import math
 import mmap
 from typing import Any
 
 import numpy as np
 
 from .._lazy import cached_property
-from .._linalg import squared_norm
 from .._typing import Array, Block, Indices, Matrix
-from .base import BLOCK_BYTES, Products, Rows
+from .base import BLOCK_BYTES, Rows
 from .blocks import as_block, read_only
-
-#: Read by BLAS between two chances for Ctrl-C.
-_SLAB_BYTES = 2**27
 
 
 class DenseRows(Rows):
@@ -57,34 +52,6 @@ class DenseRows(Rows):
 
     def load(self) -> Matrix | None:
         return self._array if self.whole() is not None else super().load()
-
-    def _suits_blas(self, dtype: np.dtype[Any]) -> bool:
-        array = self._array
-        return array.dtype == dtype and array.flags.forc and array.flags.aligned
-
-    def own_products(self, dtype: np.dtype[Any]) -> Products | None:
-        # Fusing saves a trip to main memory. Long rows that are in the last level of cache are
-        # read as fast by BLAS, whose threads start sooner.
-        array = self._array
-        in_cache = 2**23 < array.nbytes <= 2**26
-        if in_cache and array[0].nbytes >= 2**12 and self._suits_blas(dtype):
-            return Products(array.dot, lambda u: (u.conj() @ array).conj())
-        return None
-
-    def residual_norm(self, b: Array, x: Array, v: Array, damp: float) -> float:
-        array = self._array
-        if not self._suits_blas(x.dtype) or array.nbytes <= BLOCK_BYTES // 4:
-            return super().residual_norm(b, x, v, damp)
-        # BLAS keeps its threads spinning for a while after the caller's last product. They would
-        # take the cores from ours, so for a single pass it is better to use them.
-        total, step = 0.0, max(1, _SLAB_BYTES // array[0].nbytes)
-        with np.errstate(all="ignore"):
-            for start in range(0, len(b), step):
-                part = slice(start, start + step)
-                r = array[part] @ x
-                r -= b[part]
-                total += squared_norm(r + damp * v[part] if len(v) else r)
-        return math.sqrt(total)
 
 
 def _is_mapped(array: Any) -> bool:

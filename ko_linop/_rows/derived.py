@@ -7,6 +7,7 @@ from .._typing import Array, Matrix
 from .base import Rows
 from .blocks import nbytes
 from .dense import DenseRows
+from .local import over
 from .scaled import shift_rows
 from .sparse import SparseRows
 
@@ -26,7 +27,7 @@ def weighted(rows: Rows, exponents: Array) -> Rows:
     is_plain = rows.in_memory() is not None and exponents.max() == 0
     matrix = rows.load() if is_plain else None
     if matrix is None or nbytes(matrix) > rows.memory:
-        return rows.scaled(exponents)
+        return over(rows).scaled(exponents)
     if sparse.issparse(matrix):
         return held(shift_rows(matrix, exponents), rows)
     return held(matrix * np.ldexp(np.ones(1, matrix.real.dtype), exponents)[:, None], rows)

@@ -45,13 +45,13 @@ class ProbedRows(Rows):
         return Products(self._map.matvec, self._rmatvec)
 
     @cached_property
-    def costly(self) -> bool:
+    def matrix_free(self) -> bool:
         return self.products is not None and self.products.rmatvec is not None
 
     def magnitude(self) -> float:
         return float(abs(self._map.image).max() / abs(self._map.sample).max())
 
-    def peak(self) -> float:
+    def known_peak(self) -> float:
         return self.magnitude()
 
     @cached_property

@@ -41,7 +41,7 @@ class ScaledRows(Rows):
         self._base, self._exponents = base, np.broadcast_to(exponents, base.shape[:1])
         self.memory, self.rounding = base.memory, base.rounding
         if base.products is not None and np.ndim(exponents) == 0:
-            self.costly = base.costly
+            self.matrix_free = base.matrix_free
             self.products = Products(*(_shifted(f, exponents) for f in base.products))
 
     def read(self, indices: Indices) -> Matrix:

@@ -1,7 +1,6 @@
 """What runs on a Dask worker. A task returns ``(what stays, what travels)``."""
 
 import copy
-import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,8 +11,8 @@ from scipy import sparse
 
 from .._checks import from_pydata_sparse
 from .._typing import Array, Indices, Matrix
-from .base import Visitor
 from .blocks import as_block
+from .passes import RowAction, named_task
 from .scaled import shift_rows
 from .user import checked_rows
 
@@ -83,11 +82,6 @@ def run(
     return stays, Stamped(travels, {part: _fingerprint(matrix)})
 
 
-def name_of(task: Callable[..., Any]) -> str:
-    """Tasks go by name: a pickled kernel would be compiled again, not loaded from the cache."""
-    return f"{task.__module__}:{task.__name__}"
-
-
 def read(matrix: Matrix, indices: Indices) -> tuple[None, Matrix]:
     return None, matrix[indices]
 
@@ -103,7 +97,7 @@ def accumulate(
         pair[0] if pick is None else pair[0][pick] for pair, pick in zip(pairs, picks, strict=True)
     ]
     parts[:writes] = written = [part.copy() for part in parts[:writes]]
-    result = pkgutil.resolve_name(name)(as_block(matrix), *parts, *args)
+    result = named_task(name)(as_block(matrix), *parts, *args)
     return written[0] if writes == 1 else written, result
 
 
@@ -114,7 +108,7 @@ def share(
     return run(task, part, prepared, chunks, *pairs)[1]
 
 
-def visit(sequence: Any, visitor: Visitor, matrix: Matrix, b: Any, v: Any) -> tuple[Array, Any]:
-    block, visitor, v = as_block(matrix), copy.deepcopy(visitor), v[0].copy()
+def visit(sequence: Any, action: RowAction, matrix: Matrix, b: Any, v: Any) -> tuple[Array, Any]:
+    block, action, v = as_block(matrix), copy.deepcopy(action), v[0].copy()
     rows = sequence.rows(block, matrix.shape[0])
-    return v, (visitor, visitor.walk(block, rows, rows, b[0], v))
+    return v, (action, action.project(block, rows, rows, b[0], v))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._checks import as_numbers, from_pydata_sparse
+from .._lazy import cached_property
 from .._typing import Indices, Matrix
 from .base import Products, Rows
 from .blocks import read_only
@@ -21,20 +22,19 @@ class UserRows(Rows):
         super().__init__(operator.shape, operator.dtype)
         self._operator = operator
         self.shaped_like(operator)
-        m, n = self.shape
-        if hasattr(operator, "matvec") and hasattr(operator, "rmatvec"):
-            self.products = Products(
-                checked_product(operator.matvec, "matvec", m, self.dtype),
-                checked_product(operator.rmatvec, "rmatvec", n, self.dtype),
-            )
 
-    def own_products(self, dtype: np.dtype[Any]) -> Products | None:
-        if self.products and self.products.rmatvec:
-            try:
-                self.products.rmatvec(np.zeros(self.shape[0], self.dtype))
-            except NotImplementedError:  # SciPy's LinearOperator has the method regardless
-                return None
-        return self.products
+    @cached_property
+    def products(self) -> Products | None:
+        operator, (m, n) = self._operator, self.shape
+        if not (hasattr(operator, "matvec") and hasattr(operator, "rmatvec")):
+            return None
+        matvec = checked_product(operator.matvec, "matvec", m, self.dtype)
+        rmatvec = checked_product(operator.rmatvec, "rmatvec", n, self.dtype)
+        try:
+            rmatvec(np.zeros(m, self.dtype))
+        except NotImplementedError:  # SciPy's LinearOperator has the method regardless
+            return Products(matvec, None)
+        return Products(matvec, rmatvec)
 
     def read(self, indices: Indices) -> Matrix:
         rows = self._operator.get_rows(read_only(indices))

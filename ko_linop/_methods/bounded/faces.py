@@ -14,6 +14,7 @@ from scipy import sparse
 from ..._linalg import adjoint, double, lapack_threads, norm, squared_norm
 from ..._rows.blocks import is_sparse, read_only
 from ..._rows.derived import held
+from ..._rows.local import over
 from ..._typing import Array, Matrix
 from ..factored.dense import DenseFactor
 from ..factored.method import factorisation_of, problem_of
@@ -37,8 +38,8 @@ class Point(NamedTuple):
 def normal_products(system: System, x: Array, with_b: bool) -> tuple[float, Array]:
     """|r|^2 and A^H r for r = b - A x, or for r = -A x."""
     rows, x = system.rows, x.astype(double(system.b.dtype))
-    if not (rows.costly and rows.products and rows.products.rmatvec):
-        return residual(rows, system.tall_b if with_b else system.absent, x)
+    if not (rows.matrix_free and rows.products and rows.products.rmatvec):
+        return residual(rows, system.data_b if with_b else system.no_vector, x)
     r = (system.b if with_b else 0) - rows.products.matvec(x)
     return squared_norm(r), rows.products.rmatvec(r)
 
@@ -63,7 +64,7 @@ class Compressed(Stepper):
     def __init__(self, system: System) -> None:
         rows, damp = system.rows, system.damp
         nothing = np.zeros(rows.shape[1], double(rows.dtype))
-        gram, prescale, _ = dense_gram(rows, rows.spread(nothing[:0]), nothing)
+        gram, prescale, _ = dense_gram(rows, over(rows).spread(nothing[:0]), nothing)
         tolerance = FINEST if damp else rank_tolerance(system.b.dtype)
         self._factor = factor = DenseFactor(rows, gram, prescale, damp, tolerance)
         self.condition, self._scale = factor.condition, np.where(factor.scale > 0, factor.scale, 1)
@@ -181,7 +182,7 @@ class Projected(Stepper):
         options = {"maxiter": effort, "maxfun": 2 * effort, "ftol": 0, "gtol": 1e-9, "maxcor": 6}
         with (
             lapack_threads(64)
-            if not system.rows.costly and is_sparse(system.rows.head[0])
+            if not system.rows.matrix_free and is_sparse(system.rows.head[0])
             else contextlib.nullcontext()
         ):
             step = scipy.optimize.minimize(

@@ -45,7 +45,7 @@ class Bounded(Method):
         gradient = gradient - system.damp * tail
         low, high, pull = self._lower - x, self._upper - x, gradient.real
         is_free = ((low < 0) | (pull > 0)) & ((high > 0) | (pull < 0)) & (low < high)
-        norms = math.sqrt(system.vouch(squares)), math.sqrt(squares + squared_norm(tail))
+        norms = math.sqrt(system.diagnose(squares)), math.sqrt(squares + squared_norm(tail))
         return Point(x, *norms, gradient, low, high, is_free)
 
     def begin(self) -> Status | None:

@@ -13,6 +13,7 @@ from ..._rows.adjoint import adjoint_rows
 from ..._rows.base import Rows
 from ..._rows.blocks import as_matrix, is_sparse
 from ..._rows.dense import DenseRows
+from ..._rows.local import over
 from ..._rows.sparse import SparseRows
 from ..._threads import Lock
 from ..._typing import Array
@@ -44,14 +45,16 @@ def fits_dense(rows: Rows) -> bool:
 
 
 def order_of(rows: Rows) -> int:
-    """The order of the Gram matrix. Rows on a cluster stay there if that of the columns fits."""
+    """The order of the Gram matrix. Rows in sections stay there if that of the columns fits."""
     n = rows.shape[1]
-    return n if rows.partition and dense_bytes(n, rows.dtype) <= rows.memory else min(rows.shape)
+    return (
+        n if over(rows).sections and dense_bytes(n, rows.dtype) <= rows.memory else min(rows.shape)
+    )
 
 
 def suits_sparse(rows: Rows) -> bool:
     """Whether to try a sparse factor, for which all the rows must be loaded."""
-    if fits_dense(rows) and (rows.partition or order_of(rows) <= _LOW_ORDER):
+    if fits_dense(rows) and (over(rows).sections or order_of(rows) <= _LOW_ORDER):
         return False
     return is_sparse(rows.head[0])
 
@@ -60,7 +63,7 @@ class Factoriser:
     """Makes the factorisation of one matrix, at most once, and keeps it.
 
     A sparse factor is made in stages, each of which tells more of what the rest will cost. The
-    problem is an argument, since rows on a cluster last for only one solve.
+    problem is an argument, since the rows of a session last for only one solve.
     """
 
     def __init__(self) -> None:
@@ -112,7 +115,7 @@ class Factoriser:
             self._needs = error.args[1]
             return None
         if not analysis.is_in_range:
-            rows.peak()  # raises if A is not finite
+            over(rows).peak()  # raises if A is not finite
             return None
         self._tall = tall
         return analysis
@@ -149,7 +152,7 @@ class Factoriser:
         if order < rows.shape[1]:
             return _by_rows(rows, damp, tolerance), None
         x0 = problem.x0.astype(double(problem.x0.dtype), copy=False)
-        gram, prescale, first = dense_gram(rows, problem.tall_b, x0)
+        gram, prescale, first = dense_gram(rows, problem.data_b, x0)
         factor = _factor(partial(DenseFactor, rows, gram, prescale), damp, tolerance)
         side = ByColumns(factor, own, damp)
         return side, side.conclude(problem, x0, *first)

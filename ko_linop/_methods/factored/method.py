@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._linalg import double, norm
 from ..._result import Status
+from ..._rows.local import over
 from ..._typing import Array
 from ..base import Findings, Method
 from ..system import System
@@ -18,12 +19,12 @@ _EPS = float(np.finfo(float).eps)
 
 
 def problem_of(system: System) -> Problem:
-    return Problem(system.rows, system.b, system.tall_b, system.x0, system.damp)
+    return Problem(system.rows, system.b, system.data_b, system.x0, system.damp)
 
 
 def unshared_problem(system: System) -> Problem:
     """For making the factor, which other right-hand sides will find ready."""
-    return Problem(system.rows.unshared(), system.b, system.tall_b, system.x0, system.damp)
+    return Problem(over(system.rows).unshared(), system.b, system.data_b, system.x0, system.damp)
 
 
 def factoriser_of(system: System) -> Factoriser:
@@ -76,7 +77,7 @@ class Refinement:
     def verdict(self) -> Status | None:
         """The test that the best iterate passes."""
         system, best = self._system, self.best
-        if not math.isfinite(system.vouch(best.objective + best.error)):
+        if not math.isfinite(system.diagnose(best.objective + best.error)):
             return Status.BREAKDOWN
         if best.objective <= system.tolerance:
             return Status.CONVERGED

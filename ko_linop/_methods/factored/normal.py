@@ -13,15 +13,16 @@ from ..._kernels import gram as kernels
 from ..._kernels.lsqr import normal_pass
 from ..._kernels.simd import TILE
 from ..._linalg import adjoint, column_squares, double, scale_rows, squared_norm, squares
-from ..._rows.base import Rows, Sums, Tall
+from ..._rows.base import Rows
 from ..._rows.blocks import as_matrix, block_dtype, block_height, cut, is_sparse
+from ..._rows.local import over
+from ..._rows.passes import DataVector, Sums
 from ..._typing import Array, Block, Matrix
 
 #: A slab of this many entries is still in cache when it is used for the second time.
 _SLAB = 2**18
 #: Kernels beat BLAS on rows up to this long, and repay their compiling on so many entries.
 _THIN, _MANY = 128, 2**17
-_PROBES = 6
 
 
 def _slabs(block: Block, n: int, least: int) -> Iterator[tuple[slice, Matrix]]:
@@ -68,10 +69,10 @@ def _slab_residual(a: Matrix, b: Array, x: Array) -> Sums:
     return Sums((squares(r), _adjoint_times(a, r)))
 
 
-def residual(rows: Rows, b: Tall, x: Array) -> tuple[Any, Array]:
+def residual(rows: Rows, b: DataVector, x: Array) -> tuple[Any, Array]:
     """|r|^2 and A^H r for r = b - A x, or for each column of that. An empty b counts as zero."""
     width = x.size // len(x)
-    r2, gradient = rows.reduce(residual_share, (b,), x, flops=4 * width, size=x.nbytes)
+    r2, gradient = over(rows).reduce(residual_share, (b,), x, flops=4 * width, size=x.nbytes)
     return r2, gradient
 
 
@@ -84,9 +85,9 @@ def _squares_share(block: Block, b: Array, x: Array) -> Array:
     return total
 
 
-def residual_norms(rows: Rows, b: Tall, x: Array) -> Array:
+def residual_norms(rows: Rows, b: DataVector, x: Array) -> Array:
     """The norms of the columns of b - A x, and of those of b."""
-    return np.sqrt(rows.reduce(_squares_share, (b,), x, flops=2 * x.shape[1], size=8))
+    return np.sqrt(over(rows).reduce(_squares_share, (b,), x, flops=2 * x.shape[1], size=8))
 
 
 def _image_share(block: Block, basis: Array) -> Sums:
@@ -126,7 +127,7 @@ def _sizes_share(block: Block, n: int) -> Array:
     return sum((abs(a).sum(axis=0) for _, a in _slabs(block, n, 16)), np.zeros(n))
 
 
-def dense_gram(rows: Rows, b: Tall, x: Array) -> tuple[Array, Array, tuple[Any, Array]]:
+def dense_gram(rows: Rows, b: DataVector, x: Array) -> tuple[Array, Array, tuple[Any, Array]]:
     """The Gram matrix of ``A * scale``, that scale, and `residual` from the same pass.
 
     The scale is 1, unless a column is so large or small that its squares are out of range.
@@ -135,15 +136,15 @@ def dense_gram(rows: Rows, b: Tall, x: Array) -> tuple[Array, Array, tuple[Any, 
 
     def form(scale: Array | None) -> Sums:
         size = n * n * double(rows.dtype).itemsize
-        return rows.reduce(_gram_share, (b,), x, scale, flops=rows.row_entries, size=size)
+        return over(rows).reduce(_gram_share, (b,), x, scale, flops=rows.row_entries, size=size)
 
     gram, r2, gradient = form(None)
     scale, diagonal = np.ones(n), gram.diagonal().real
     if not (diagonal.min() > 1e-250 and diagonal.max() < 1e250) and (
         not diagonal.max() < 1e250 or gram[diagonal <= 1e-250].any()
     ):
-        rows.peak()  # raises if A is not finite
-        sizes = rows.reduce(_sizes_share, (), n, flops=1, size=8 * n)
+        over(rows).peak()  # raises if A is not finite
+        sizes = over(rows).reduce(_sizes_share, (), n, flops=1, size=8 * n)
         scale = np.ldexp(1.0, np.minimum(-np.frexp(sizes)[1], 1000))
         gram = form(scale)[0]
     return gram, scale, (r2, gradient)
@@ -161,7 +162,9 @@ def image(rows: Rows, damp: float, scale: Array, basis: Array) -> tuple[Array, A
     Unlike the Gram matrix, this resolves directions that B shrinks to the level of rounding.
     """
     unscaled, width = scale_rows(scale, basis), basis.shape[1]
-    product, gram = rows.reduce(_image_share, (), unscaled, flops=4 * width, size=2 * basis.nbytes)
+    product, gram = over(rows).reduce(
+        _image_share, (), unscaled, flops=4 * width, size=2 * basis.nbytes
+    )
     if damp:
         tail = damp * unscaled
         product, gram = product + damp * tail, gram + adjoint(tail) @ tail
@@ -175,9 +178,9 @@ def _product_share(block: Block, out: Array, x: Array) -> int:
 
 
 def product(rows: Rows, x: Array) -> Array:
-    """A x, for rows that are not on a cluster."""
+    """A x, for rows that are not in sections."""
     out = np.empty(rows.shape[:1] + x.shape[1:], np.promote_types(x.dtype, rows.dtype))
-    rows.reduce(_product_share, (out,), x, flops=2 * math.prod(x.shape[1:]), size=0)
+    over(rows).reduce(_product_share, (out,), x, flops=2 * math.prod(x.shape[1:]), size=0)
     return out
 
 
@@ -189,11 +192,11 @@ def _norms_share(block: Block, n: int) -> Array:
     return total
 
 
-def column_norms(rows: Rows) -> Array:
-    """For an operator they are estimated, to within a factor of about two, from a few products."""
+def column_norms(rows: Rows, probes: int = 6) -> Array:
+    """For an operator they are estimated from so many products. Six give a factor of about two."""
     m, n = rows.shape
-    if rows.costly and rows.products and rows.products.rmatvec:
+    if rows.matrix_free and rows.products and rows.products.rmatvec:
         draw, real = np.random.default_rng(0).standard_normal, np.finfo(rows.dtype).dtype
-        images = np.array([rows.products.rmatvec(draw(m).astype(real)) for _ in range(_PROBES)])
-        return np.sqrt(column_squares(images) / _PROBES)
-    return np.sqrt(rows.reduce(_norms_share, (), n, flops=4, size=8 * n))
+        images = np.array([rows.products.rmatvec(draw(m).astype(real)) for _ in range(probes)])
+        return np.sqrt(column_squares(images) / probes)
+    return np.sqrt(over(rows).reduce(_norms_share, (), n, flops=4, size=8 * n))

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from ..._linalg import adjoint, graded_qr, norms, scale_rows, squares
-from ..._rows.base import Rows, Tall
+from ..._rows.base import Rows
+from ..._rows.passes import DataVector
 from ..._typing import Array, Matrix
 from .base import GramFactor
 from .normal import product, residual
@@ -22,7 +23,7 @@ class Problem(NamedTuple):
 
     rows: Rows
     b: Array
-    tall_b: Tall
+    data_b: DataVector
     x0: Array
     damp: float
 
@@ -67,7 +68,7 @@ class ByColumns(Factorisation):
             self.rank, self.condition = factor.rank, factor.condition
 
     def assess(self, problem: Problem, x: Array, v: Array | float | None) -> Assessment:
-        return self.conclude(problem, x, *residual(self._rows or problem.rows, problem.tall_b, x))
+        return self.conclude(problem, x, *residual(self._rows or problem.rows, problem.data_b, x))
 
     def conclude(self, problem: Problem, x: Array, r2: Any, gradient: Array) -> Assessment:
         """The rest of `assess`, after its pass over A."""

@@ -15,13 +15,15 @@ from ..._kernels.kocg import BEST, P, Q, R, Z
 from ..._linalg import squared_norm
 from ..._result import Status
 from ..._rows.base import Rows
+from ..._rows.local import over
+from ..._rows.passes import DataVector
 from ..._typing import Array
 from ..base import Method, iterations_per_call
 from ..system import System
-from .symmetric import OutOfRangeError, WholeSweep, symmetric_sweep
+from .symmetric import OutOfRangeError, Sweep, WholeSweep, symmetric_sweep
 
 
-def cached_sweep(cache: dict[Any, Any], rows: Rows, dtype: np.dtype[Any], damp: float) -> Any:
+def cached_sweep(cache: dict[Any, Any], rows: Rows, dtype: np.dtype[Any], damp: float) -> Sweep:
     key = rows, dtype, damp
     if key not in cache:
         cache[key] = symmetric_sweep(*key)
@@ -65,23 +67,26 @@ class Kocg(Method):
         self._restart()
         return None
 
-    def _prepare(self) -> tuple[Any, Any]:
+    def _prepare(self) -> tuple[Sweep, DataVector]:
         system = self.system
         # Scaling a row would change its damping, so only undamped rows can be equilibrated.
         if system.damp or not system.a_exponent:
-            lasts = system.rows is system.unscaled_rows.unshared() and not system.rows.partition
+            lasts = (
+                system.rows is over(system.unscaled_rows).unshared()
+                and not over(system.rows).sections
+            )
             cache = system.cache if lasts else {}
             try:
-                return cached_sweep(cache, system.rows, system.b.dtype, system.damp), system.tall_b
+                return cached_sweep(cache, system.rows, system.b.dtype, system.damp), system.data_b
             except OutOfRangeError:
                 if system.damp:
                     raise
         rows, b = system.equilibrated()
-        return symmetric_sweep(rows, b.dtype, 0.0), rows.spread(b)
+        return symmetric_sweep(rows, b.dtype, 0.0), over(rows).spread(b)
 
     def _true_residual(self) -> float:
         x, v = self._vectors[Z, : self._n], self._vectors[Z, self._n :]
-        return self.system.residual_norm(x, self.system.rows.spread(v))
+        return self.system.residual_norm(x, over(self.system.rows).spread(v))
 
     def _restart(self) -> None:
         """Start CG from the best iterate."""

@@ -8,7 +8,8 @@ from ..._kernels import lsqr as kernels
 from ..._kernels.lsqr import PRODUCT, SCALE, TAIL, D, V, W
 from ..._linalg import squared_norm
 from ..._result import Status
-from ..._rows.base import Tall
+from ..._rows.local import over
+from ..._rows.passes import DataVector
 from ..._typing import Array, Block
 from ..base import Method, iterations_per_call
 from ..system import System
@@ -48,9 +49,8 @@ class Lsqr(Method):
         self._scale = None if scale is None else scale.astype(np.finfo(start.dtype).dtype)
         if scale is not None:
             self._vectors[SCALE] = scale
-        self._products = rows.own_products(start.dtype)
-        whole = None if self._products else rows.whole()
-        self._block = whole if whole is not None and len(rows.parts) == 1 else None
+        self._products = over(rows).own_products(start.dtype)
+        self._block = None if self._products else over(rows).single_block()
         self._is_quick = self._block is not None and rows.shape[0] * rows.row_entries < _FEW_ENTRIES
 
     def begin(self) -> Status | None:
@@ -63,10 +63,10 @@ class Lsqr(Method):
         if self.iterations:
             self._start = self.solution()
             vectors[D] = vectors[TAIL] = 0
-        self._u = system.rows.clone(system.tall_b)
+        self._u = over(system.rows).clone(system.data_b)
         u2 = self._pass(self._start, 1.0, self._u)  # so u is minus the residual
         v, product = vectors[V], vectors[PRODUCT]
-        with np.errstate(all="ignore"):  # `vouch` reports the cause
+        with np.errstate(all="ignore"):  # `diagnose` reports the cause
             beta = math.sqrt(u2)
             if system.damp:
                 vectors[TAIL] = tail = system.damp * (self._start - system.x0)
@@ -85,22 +85,22 @@ class Lsqr(Method):
             max(state["spectral"], alpha),
         )
         state["rhobar"], state["phibar"] = alpha, -beta
-        state["rnorm"], state["arnorm"] = beta, system.vouch(alpha * beta)
+        state["rnorm"], state["arnorm"] = beta, system.diagnose(alpha * beta)
         self.residual = math.sqrt(u2)
         return self.residual
 
-    def _pass(self, v: Array, shrink: float, u: Tall) -> float:
+    def _pass(self, v: Array, shrink: float, u: DataVector) -> float:
         """Set u = A v - shrink u and row PRODUCT to A^H u, and return |u|^2."""
         product = self._vectors[PRODUCT]
         if self._block is not None:
             return kernels.normal_pass(self._block, u, v, shrink, product)
         if self._products is None:
-            total = self.system.rows.accumulate(normal_share, (u,), v, shrink, writes=1)
+            total = over(self.system.rows).accumulate(normal_share, (u,), v, shrink, writes=1)
             product[:] = total[:-1]
             return float(total[-1].real)
         matvec, rmatvec = self._products
         assert rmatvec is not None
-        with np.errstate(invalid="ignore", over="ignore"):  # `vouch` reports the cause
+        with np.errstate(invalid="ignore", over="ignore"):  # `diagnose` reports the cause
             u *= -shrink
             if v.any():
                 u += matvec(v)
@@ -122,7 +122,9 @@ class Lsqr(Method):
         return Status.STALLED if self.istop in (3, 6) else Status.CONVERGED
 
     def _breakdown(self) -> Status | None:
-        return None if math.isfinite(self.system.vouch(self.state["arnorm"])) else Status.BREAKDOWN
+        return (
+            None if math.isfinite(self.system.diagnose(self.state["arnorm"])) else Status.BREAKDOWN
+        )
 
     def check(self) -> Status | None:
         return None

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._linalg import norm
 from ..._rows.blocks import read_only
+from ..._rows.local import over
 from ..._typing import Array
 from ..factored.normal import column_norms
 from ..system import System
@@ -21,11 +22,14 @@ _NOTHING = 1e-3
 _FIRM = 1e-3
 
 
-def column_weights(system: System) -> Array:
-    """The norms of the columns of [A; damp I]. An empty column gets the largest."""
-    key = "weights", system.a_exponent
+def column_weights(system: System, probes: int = 32) -> Array:
+    """The norms of the columns of [A; damp I]. An empty column gets the largest.
+
+    An operator's take `probes` products. With few, scaling by them would do harm of its own.
+    """
+    key = "weights", system.a_exponent, system.rows.matrix_free and probes
     if key not in system.cache:
-        weights = np.hypot(column_norms(system.rows.unshared()), system.damp)
+        weights = np.hypot(column_norms(over(system.rows).unshared(), probes), system.damp)
         system.cache[key] = np.where(weights > 0, weights, weights.max() or 1)
     return system.cache[key]
 

@@ -1,17 +1,22 @@
-"""The forward-and-back sweep D(z, b) of `kocg`, for rows in memory, in blocks or on a cluster."""
+"""The forward-and-back sweep D(z, b) of `kocg`, for rows in memory, in blocks or in sections."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..._kernels.kocg import half_sweep, link
-from ..._rows.base import Rows, Tall
+from ..._rows.base import Rows
 from ..._rows.blocks import as_block, read_only
+from ..._rows.local import over
+from ..._rows.passes import DataVector
 from ..._typing import Array, Block, Indices
 
 #: See `ko_linop._kernels.kocg`.
 Chain: TypeAlias = tuple[Indices, Array]
+#: ``sweep(b, x, v)`` applies D in place. b is None for zero.
+Sweep: TypeAlias = Callable[[DataVector | None, Array, Array], None]
 
 
 class OutOfRangeError(Exception):
@@ -67,19 +72,21 @@ class BlockSweep:
 
 
 class AveragedSweep:
-    """The mean of the sweeps over each part of the rows: as symmetric, and parallel."""
+    """The mean of the sweeps over each section of the rows: as symmetric, and parallel."""
 
-    def __init__(self, rows: Any, dtype: np.dtype[Any], damp: float) -> None:
-        self._rows, self._damp = rows, damp
-        self._chains = rows.derive(partial(chain_of, dtype=dtype, damp=damp))
-        self._no_b = rows.spread(read_only(np.empty(0, dtype)))
+    def __init__(self, rows: Rows, count: int, dtype: np.dtype[Any], damp: float) -> None:
+        self._rows, self._count, self._damp = rows, count, damp
+        self._chains = over(rows).derive(partial(chain_of, dtype=dtype, damp=damp))
+        self._no_b = over(rows).spread(read_only(np.empty(0, dtype)))
 
-    def __call__(self, b: Tall | None, x: Array, v: Array) -> None:
-        rows, share = self._rows, 1 / (len(self._rows.partition) - 1)
-        tall = rows.spread(v), self._chains, self._no_b if b is None else b
-        x += share * rows.accumulate(_change, tall, x.copy(), self._damp, writes=min(len(v), 1))
+    def __call__(self, b: DataVector | None, x: Array, v: Array) -> None:
+        rows, share = self._rows, 1 / self._count
+        vectors = over(rows).spread(v), self._chains, self._no_b if b is None else b
+        x += share * over(rows).accumulate(
+            _change, vectors, x.copy(), self._damp, writes=min(len(v), 1)
+        )
         if len(v):
-            v += share * (rows.gather(tall[0]) - v)
+            v += share * (over(rows).gather(vectors[0]) - v)
 
 
 def _change(block: Block, v: Array, chain: Chain, b: Array, x: Array, damp: float) -> Array:
@@ -88,8 +95,7 @@ def _change(block: Block, v: Array, chain: Chain, b: Array, x: Array, damp: floa
     return swept - x
 
 
-def symmetric_sweep(rows: Rows, dtype: np.dtype[Any], damp: float) -> Any:
-    """A function ``sweep(b, x, v)`` that applies D in place. b is None for zero."""
-    if rows.partition:
-        return AveragedSweep(rows, dtype, damp)
+def symmetric_sweep(rows: Rows, dtype: np.dtype[Any], damp: float) -> Sweep:
+    if sections := over(rows).sections:
+        return AveragedSweep(rows, len(sections) - 1, dtype, damp)
     return (BlockSweep if rows.whole() is None else WholeSweep)(rows, dtype, damp)

@@ -8,6 +8,7 @@ from ..._kernels.lsqr import PRODUCT, D, V
 from ..._lazy import cached_property
 from ..._linalg import double, norm, squared_norm
 from ..._result import Status
+from ..._rows.local import over
 from ..._typing import Array
 from ..base import Findings
 from ..factored.method import Iterate, problem_of
@@ -107,7 +108,7 @@ class VerifiedLsqr(Lsqr):
 
     @cached_property
     def _weights(self) -> Array:
-        return column_weights(self.system)
+        return column_weights(self.system, probes=6)
 
     def _cosine(self) -> float:
         """The norm of the cosines between the recurrence's r and the columns."""
@@ -122,9 +123,9 @@ class VerifiedLsqr(Lsqr):
 
     def _verify(self) -> Status | None:
         system, x, product = self.system, self.solution(), self._vectors[PRODUCT]
-        squares = self._pass(x, 1.0, system.rows.clone(system.tall_b))
+        squares = self._pass(x, 1.0, over(system.rows).clone(system.data_b))
         gradient, product[:] = product.copy(), 0
-        residual = objective = system.vouch(math.sqrt(squares))
+        residual = objective = system.diagnose(math.sqrt(squares))
         if system.damp:
             tail = system.damp * (x - system.x0)
             objective, gradient = (

@@ -1,18 +1,18 @@
 """The orders that choose each row from the current residual."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from ..._kernels import greedy as kernels
 from ..._kernels.passes import row_norms
-from ..._rows.base import Rows, Tall
+from ..._rows.base import Rows
 from ..._rows.blocks import as_block, nbytes
+from ..._rows.passes import DataVector
 from ..._typing import Matrix
 from ..base import WORK
 from ..system import System
-from .orders import Cursor, Pool, batch_sizes
+from .orders import Cursor, Population, batch_sizes
+from .projectors import Projector, WindowProjector
 
 CHOICES = {
     "max_residual": kernels.MAX_RESIDUAL,
@@ -22,10 +22,10 @@ CHOICES = {
 }
 
 
-class GreedyRoute:
-    def __init__(self, order: str, pool: Pool, system: System) -> None:
+class GreedySelector:
+    def __init__(self, order: str, population: Population, system: System) -> None:
         self._order, self._system = order, system
-        draw = pool.generator().random if order in ("greedy", "residual") else np.zeros
+        draw = population.generator().random if order in ("greedy", "residual") else np.zeros
         self._draws = Cursor(map(draw, batch_sizes()))
         self._rows: Rows | None = None
 
@@ -39,7 +39,7 @@ class GreedyRoute:
             )
         self._rows, self._block = rows, as_block(A)
         norms = np.empty(m)
-        total = system.vouch(row_norms(self._block, norms)) + m * system.damp**2
+        total = system.diagnose(row_norms(self._block, norms)) + m * system.damp**2
         norms += system.damp**2
         # A row whose norm overflows must stay eligible, so that meeting it rescales the rows.
         usable = norms > np.finfo(float).tiny
@@ -50,13 +50,16 @@ class GreedyRoute:
         self._tracker = kernels.Tracker(choice, mode, as_block(table), inverse, total, r, known)
         self._stride = max(1, WORK // (m + (m + n if mode == kernels.GRAM else A.size)))
 
-    def walk(self, rows: Rows, most: int, walker: Any, b: Tall, v: Tall) -> int:
+    def project(
+        self, rows: Rows, most: int, projector: Projector, b: DataVector, v: DataVector
+    ) -> int:
+        assert isinstance(projector, WindowProjector)
         if rows is not self._rows:
             self._track(rows)
-            walker.tally["span_steps"] = walker.tally["span_squares"] = 0  # so r is computed
-        walker.adapt(self._block)
+            projector.tally["span_steps"] = projector.tally["span_squares"] = 0  # so r is computed
+        projector.adapt(self._block)
         draws = self._draws.peek(min(most, self._stride))
-        state = walker.current_window(), walker.rule, self._tracker, walker.tally
+        state = projector.current_window(), projector.rule, self._tracker, projector.tally
         taken = kernels.greedy_sweep(self._block, draws, b, v, *state)
         self._draws.skip(taken)
         return taken

@@ -9,7 +9,7 @@ from ..._kernels.passes import avoid_last_two
 from ..._typing import Array, Indices
 
 
-class Pool(NamedTuple):
+class Population(NamedTuple):
     """What an order draws from. The functions are called only by orders that need them."""
 
     m: int
@@ -41,39 +41,39 @@ def _spelled_out(rows: Indices | range) -> Indices:
     return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
 
 
-def cyclic(pool: Pool) -> Iterator[Indices]:
-    return repeat(range(pool.m))
+def cyclic(population: Population) -> Iterator[Indices]:
+    return repeat(range(population.m))
 
 
-def shuffled(pool: Pool) -> Iterator[Indices]:
-    return repeat(pool.generator().permutation(pool.m))
+def shuffled(population: Population) -> Iterator[Indices]:
+    return repeat(population.generator().permutation(population.m))
 
 
-def uniform(pool: Pool) -> Iterator[Indices]:
+def uniform(population: Population) -> Iterator[Indices]:
     """Uniform draws; for the oblique step never one of the last two rows (Algorithm 3.1)."""
-    rng = pool.generator()
-    if not pool.oblique:
+    rng = population.generator()
+    if not population.oblique:
         for size in batch_sizes():
-            yield rng.integers(pool.m, size=size, dtype=np.intp)
-    elif pool.m <= 2:
-        yield from repeat(rng.permutation(pool.m))
+            yield rng.integers(population.m, size=size, dtype=np.intp)
+    elif population.m <= 2:
+        yield from repeat(rng.permutation(population.m))
     else:
-        last = rng.choice(pool.m, 2, replace=False).astype(np.intp)
+        last = rng.choice(population.m, 2, replace=False).astype(np.intp)
         yield last.copy()
         for size in batch_sizes():
-            draws = rng.integers(pool.m - 2, size=size, dtype=np.intp)
+            draws = rng.integers(population.m - 2, size=size, dtype=np.intp)
             avoid_last_two(draws, last)
             yield draws
 
 
-def weighted(pool: Pool) -> Iterator[Indices]:
+def weighted(population: Population) -> Iterator[Indices]:
     """Draws in proportion to the squared row norms (Strohmer and Vershynin)."""
-    rng, totals = pool.generator(), np.cumsum(pool.squared_norms())
+    rng, totals = population.generator(), np.cumsum(population.squared_norms())
     for size in batch_sizes():
         yield np.searchsorted(totals[:-1], totals[-1] * rng.random(size), side="right")
 
 
-ORDERS: dict[str, Callable[[Pool], Iterator[Indices]]] = {
+ORDERS: dict[str, Callable[[Population], Iterator[Indices]]] = {
     "cyclic": cyclic,
     "shuffled": shuffled,
     "uniform": uniform,

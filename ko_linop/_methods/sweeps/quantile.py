@@ -13,6 +13,7 @@ from ..._lazy import cached_property
 from ..._linalg import norm
 from ..._result import Status
 from ..._rows.blocks import as_block
+from ..._rows.local import over
 from ..._typing import Array
 from ..base import Doubt, Findings
 from ..options import Options
@@ -37,12 +38,12 @@ class QuantileSweeps(Sweeps):
             sample = np.sort(np.random.default_rng(0).choice(m, _SAMPLE, replace=False))
             self._share *= _MARGIN if options.quantile < 1 else 1
         self._sample, norms = system.rows.read(sample).copy(), np.empty(len(sample))
-        system.vouch(row_norms(as_block(self._sample), norms))
+        system.diagnose(row_norms(as_block(self._sample), norms))
         self._used = np.flatnonzero(norms > 0)
         self._sample_b, self._sample_norms = system.b[sample], np.sqrt(norms[self._used])
         self._due, self._repairs, self._doubt = 0, 0, Doubt.NONE
         self._outliers = np.empty(0, np.intp)
-        self._walker.cycle = 0  # which row comes before another now depends on x
+        self._projector.cycle = 0  # which row comes before another now depends on x
 
     def advance(self, iterations: int, steps: int) -> Status | None:
         if self.steps >= self._due:
@@ -56,24 +57,24 @@ class QuantileSweeps(Sweeps):
             threshold = smallest(abs(r) / self._sample_norms, self._share)
         # The kernel rounds its residuals differently.
         limit = max(1.001 * threshold * threshold, 1e-200)
-        self._walker.tally["limit"] = limit if self._share < 1 and len(r) else math.inf
+        self._projector.tally["limit"] = limit if self._share < 1 and len(r) else math.inf
         self._due = self.steps + max(_SAMPLE, 2 * len(self.system.x0), self.steps // 16)
 
     @cached_property
     def _norms(self) -> Array:
-        norms = np.sqrt(self.system.rows.per_row(row_norms))
-        self.system.vouch(norms.sum())
+        norms = np.sqrt(over(self.system.rows).per_row(row_norms))
+        self.system.diagnose(norms.sum())
         return np.where(norms > 0, norms, norms.max() or 1)
 
     def _verify(self, x: Array) -> Status | None:
         system = self.system
-        self._r = r = system.b - system.rows.multiply(x)
+        self._r = r = system.b - over(system.rows).multiply(x)
         distances = abs(r) / self._norms
         limit = max(sound_limit(distances, self._quantile), smallest(distances, self._quantile))
         rounding = 64 * system.eps * (abs(system.b - r) + self._norms * norm(x))
         self._limits = np.maximum(limit * self._norms, rounding)
         is_kept = (distances <= limit) | (abs(r) <= rounding)
-        self._outliers, self.residual = np.flatnonzero(~is_kept), system.vouch(norm(r[is_kept]))
+        self._outliers, self.residual = np.flatnonzero(~is_kept), system.diagnose(norm(r[is_kept]))
         if not math.isfinite(self.residual):
             return Status.BREAKDOWN
         tolerance = max(system.tolerance, system.rtol * norm(system.b[is_kept]))
@@ -98,7 +99,7 @@ class QuantileSweeps(Sweeps):
             self._repairs += 1
             self._doubt = Doubt.LONE_ROW if found.lone else self._doubt
             self._restart_from(self.solution() + found.change)
-            self._walker.cycle = self._due = 0
+            self._projector.cycle = self._due = 0
             return None
         if self._is_undetermined(found):
             self._doubt = Doubt.UNDETERMINED

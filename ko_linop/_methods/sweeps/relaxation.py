@@ -9,6 +9,7 @@ import numpy as np
 from ..._checks import real_number
 from ..._kernels.passes import row_norms
 from ..._linalg import squared_norm
+from ..._rows.local import over
 from ..._typing import Array
 from ..system import System
 
@@ -26,7 +27,7 @@ def relaxation_at(relaxation: float | Callable[[int], float], iteration: int) ->
     return relaxation
 
 
-class Floor:
+class NormFloor:
     """The least that a row's squared norm counts as.
 
     Noise e in b_i moves x by e / |a_i|, which for a ray that grazes a corner is enormous. So no
@@ -38,11 +39,11 @@ class Floor:
     def __init__(self, system: System, from_every_row: bool) -> None:
         rows = system.rows
         if from_every_row:
-            norms = rows.per_row(row_norms)
+            norms = over(rows).per_row(row_norms)
         else:
             norms = np.empty(rows.head[1])
             row_norms(rows.head[0], norms)
-        self.level = self._ceiling = 0.01 * system.vouch(float(norms.mean()))
+        self.level = self._ceiling = 0.01 * system.diagnose(float(norms.mean()))
         weak = np.flatnonzero((norms > 0) & (norms < self._ceiling))
         witnesses = np.sort(weak[np.argsort(norms[weak])[: np.clip(len(weak) // 10, 3, 64)]])
         self._b = system.b[witnesses]

@@ -26,4 +26,4 @@ def sampled_residual_norm(system: System, x: Array, v: Array, rng: np.random.Gen
         part = sample[start : start + rows.block_rows]
         block, b = as_block(rows.read(part)), read_only(system.b[part])
         total += squared_residual(block, b, v[part] if len(v) else v, x, system.damp)
-    return system.vouch(math.sqrt(total * rows.shape[0] / size))
+    return system.diagnose(math.sqrt(total * rows.shape[0] / size))

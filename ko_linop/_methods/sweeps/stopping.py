@@ -20,7 +20,7 @@ _MARGIN = 0.4
 _CLOSE = 4.0
 
 
-class Meter:
+class ResidualEstimator:
     """The residual norm that the steps since the last reading suggest."""
 
     def __init__(self, m: int) -> None:
@@ -36,7 +36,7 @@ class Meter:
         return estimate
 
 
-class Lookout:
+class CheckSchedule:
     """Decides when the true residual is worth computing."""
 
     def __init__(self, system: System) -> None:
@@ -44,7 +44,7 @@ class Lookout:
         self._tolerance = system.tolerance
         self._span = min(self._m, max(self._n, 64))
         self._target = (_MARGIN * self._tolerance) ** 2 * self._span / self._m
-        self.meter = Meter(self._m)
+        self.estimator = ResidualEstimator(self._m)
         #: The sweep after which `review` is next due.
         self.due = 1
 
@@ -57,7 +57,7 @@ class Lookout:
     def review(self) -> bool:
         """Whether to look now, at the end of sweep `due`."""
         # One sweep solves a system of orthogonal rows, and the estimate would not know.
-        close = self.meter.read() <= _CLOSE * self._tolerance or (
+        close = self.estimator.read() <= _CLOSE * self._tolerance or (
             self.due == 1 and self._m <= self._n
         )
         self.due += max(1, self.due // 8)
@@ -84,14 +84,14 @@ class StallTest:
         self._first = 4 if cap is None else 256
         self._horizon = system.default_maxiter if cap is None else 100 * cap
         self._sweep, self._estimate, self._position = 0, math.inf, system.x0
-        self.meter = Meter(system.rows.shape[0])
+        self.estimator = ResidualEstimator(system.rows.shape[0])
         self.decrease = 0.0
 
     def is_due(self, sweep: int) -> bool:
         return self._tolerance > 0 and sweep >= 2 * self._sweep
 
     def has_stalled(self, sweep: int, position: Array) -> bool:
-        estimate = self.meter.read()
+        estimate = self.estimator.read()
         stalled = False
         if sweep >= self._first and estimate >= 0.8 * self._estimate:
             moved = squared_norm(position - self._position)

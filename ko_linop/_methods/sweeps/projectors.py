@@ -12,7 +12,7 @@ from ..._rows.blocks import frozen, held_row, is_sparse, row_format, spare_rows
 from ..._typing import Array, Block, Indices
 
 
-class Walker(abc.ABC):
+class Projector(abc.ABC):
     """Takes row steps. It holds only vectors of length n, so it can travel to the rows."""
 
     def __init__(self, x: Array, tally: Array) -> None:
@@ -23,9 +23,9 @@ class Walker(abc.ABC):
         #: inner products are then kept.
         self.cycle = 0
 
-    def walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
+    def project(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
         self.adapt(block)
-        return self._walk(block, rows, labels, b, v)
+        return self._project(block, rows, labels, b, v)
 
     def adapt(self, block: Block) -> None:
         """Get ready for rows like those of `block`."""
@@ -50,7 +50,7 @@ class Walker(abc.ABC):
             else tables._replace(norms=tables.norms[:0])
         )
 
-    def forget_labels(self) -> None:  # noqa: B027 (not every walker keeps any)
+    def forget_labels(self) -> None:  # noqa: B027 (not every projector keeps any)
         """The next b and v are numbered differently from the last."""
 
     def position(self) -> Array:
@@ -65,10 +65,10 @@ class Walker(abc.ABC):
         """Make room for rows like those of `block`, and forget any previous rows."""
 
     @abc.abstractmethod
-    def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int: ...
+    def _project(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int: ...
 
 
-class PaperWalker(Walker):
+class PaperProjector(Projector):
     """The paper's steps, with no options. See `ko_linop._kernels.sweep` for the state."""
 
     def __init__(self, x: Array, tally: Array, oblique: bool) -> None:
@@ -81,7 +81,7 @@ class PaperWalker(Walker):
         self._pending = np.array([0, 0, 1], dtype)
         self._tables = self._new_tables(block, self._oblique)
 
-    def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
+    def _project(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
         kernel = sweep.oblique_sweep if self._oblique else sweep.orthogonal_sweep
         state = (
             self._x,
@@ -102,7 +102,7 @@ class PaperWalker(Walker):
         return x
 
 
-class WindowWalker(Walker):
+class WindowProjector(Projector):
     """The general step. See `ko_linop._kernels.window` for the state."""
 
     def __init__(
@@ -151,9 +151,9 @@ class WindowWalker(Walker):
         )
 
     def current_window(self) -> Window:
-        """For a kernel. A view is made anew, since it would not survive a copy of the walker."""
+        """For a kernel. A view is made anew, since it would not survive a copy of the projector."""
         window = self.window
         return window._replace(frozen=frozen(window.held), tables=self._usable(window.tables))
 
-    def _walk(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
+    def _project(self, block: Block, rows: Indices, labels: Indices, b: Array, v: Array) -> int:
         return window_sweep(block, rows, labels, b, v, self.current_window(), self.rule, self.tally)

@@ -1,0 +1,30 @@
+"""The thresholds of ``method="auto"``, each with its reason. The unit costs are in `costs`."""
+
+#: Projections need a few dozen times n steps. With this many rows for each column, and no more than
+#: so many sweeps, that is less work than LSQR's.
+TALL, KO_SWEEPS = 4, 12
+#: With fewer entries than this, LSQR is done before another method has started.
+FEW_ENTRIES = 10_000
+#: A factor that takes this many nanoseconds is done before anything else has started, or compiled.
+SMALL = 3e5
+#: LSQR, with its checks, seldom needs fewer passes than this.
+FEWEST_ITERATIONS = 12
+#: LSQR speeds up as it goes, so half a forecast is believed, and only up to this many times the
+#: iterations that it rests on. That is also the most that a switch in error can lose.
+FORECAST_REACH = 12
+#: LSQR's first review comes no later than this, so that a forecast has a history.
+FIRST_REVIEW = 32
+#: With `atol` above the tolerance of `rtol`, the caller is regularising by stopping at the noise. A
+#: factor would go straight past that point, so LSQR first gets this many iterations.
+REGULARISING_ITERATIONS = 512
+#: With this few columns, or rows, a factor costs so little that it always checks LSQR's estimate.
+FEW_COLUMNS = 100
+#: Without a factor, something else is tried if LSQR would need more iterations than this, since
+#: scaling the columns takes a second solve to show that it was safe.
+MANY_ITERATIONS = 256
+#: That second solve is repaid if the norms of the columns differ by more than this factor.
+UNEVEN = 16
+#: SciPy's dense solvers take about a second for so many columns, with one bound each or with two.
+NNLS_COLUMNS, BVLS_COLUMNS = 1000, 200
+#: With `quantile` a factor tells whether the kept rows determine x, which is worth so many passes.
+RANK_PASSES = 100

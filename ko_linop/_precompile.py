@@ -1,0 +1,45 @@
+"""Small solves that between them use every kernel."""
+
+import warnings
+
+import numpy as np
+from scipy import sparse
+
+from ._api.functions import kaczmarz, ko, kocg, rko
+from ._api.lsqr import lsqr
+from ._api.solve import prepare, solve
+
+#: Dense, and CSR with each type of index.
+LAYOUTS = ("dense", "int32", "int64")
+DTYPES = ("float64", "float32", "complex128", "complex64")
+
+
+def exercise(dtype: str, layout: str) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        # Large enough for every fast path, and then small enough for those of small matrices.
+        for m, n in ((4000, 40 if layout == "dense" else 300), (2000, 20)):
+            A = _matrix(m, n, dtype, layout)
+            b = np.cos(np.arange(m)).astype(dtype)
+            for method in ("auto", "lsqr", "factored"):
+                solve(A, b, method=method)
+            solve(A, b, bounds=(0, None), maxiter=2)
+            solve(A, np.column_stack([b, b, b]), maxiter=2)
+            lsqr(A, b, x0=np.ones(n, dtype))
+        prepare(A, method="kocg")
+        for solver in (ko, rko, kaczmarz, kocg):
+            solver(A, b, np.ones(n, dtype), maxiter=2)
+        for order in ("weighted", "greedy"):
+            ko(A, b, order=order, bounds=(0, 1), max_steps=2)
+        solve(A, b, quantile=0.7)
+
+
+def _matrix(m: int, n: int, dtype: str, layout: str) -> np.ndarray | sparse.csr_array:
+    """With a repeated column, so that it has a null space."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((m, n)) * (rng.random((m, n)) < (1 if layout == "dense" else 0.06))
+    A[:, 0] = A[:, 1]
+    if layout == "dense":
+        return A.astype(dtype)
+    matrix = sparse.csr_array(A.astype(dtype))
+    matrix.indices, matrix.indptr = matrix.indices.astype(layout), matrix.indptr.astype(layout)
+    return matrix

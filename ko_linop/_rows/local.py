@@ -1,0 +1,148 @@
+"""Passes over rows that this process can read, with threads where they are in memory."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._linalg import squared_norm
+from .._threads import map_threaded, serial_blas
+from .._typing import Array, Block, Indices
+from .base import BLOCK_BYTES, Products, Rows
+from .blocks import as_block, cut, is_sparse
+from .passes import DataVector, Passes, RowAction
+from .scaled import ScaledRows
+
+#: Threads take this many dense entries at a time. A sparse one counts for more.
+_PART_ENTRIES = 2**19
+#: The operations that are worth waking a thread for, which may have to wait for a core on which
+#: BLAS is spinning; and the most between two chances for Ctrl-C.
+_LEAST_WORK, _MOST_WORK = 2**25, 2**32
+#: Reading an entry takes as long as so many operations, and all is so much slower if it is sparse.
+_READ, _SPARSE_PENALTY = 12, 8
+#: Read by BLAS between two chances for Ctrl-C.
+_SLAB_BYTES = 2**27
+
+
+def over(rows: Rows) -> Passes:
+    """The passes over these rows. Rows that are elsewhere, or shared, make their own."""
+    return rows if isinstance(rows, Passes) else LocalPasses(rows)
+
+
+class LocalPasses(Passes):
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+
+    def scaled(self, exponents: Array | int) -> Rows:
+        return ScaledRows(self.rows, exponents)
+
+    def visit(self, sequence: Indices, action: RowAction, b: DataVector, v: DataVector) -> int:
+        block, places = self.rows.gathered(sequence)
+        return action.project(block, places, sequence[: len(places)], b, v)
+
+    def _parts(self) -> list[slice]:
+        """How threads share a pass over rows in memory. Each part may cost a vector of length n."""
+        rows, (m, n) = self.rows, self.rows.shape
+        weight, fewest = (3, 2) if is_sparse(rows.resident) else (1, 4)
+        count = min(int(m * rows.row_entries) * weight // max(_PART_ENTRIES, 16 * n), m, 64)
+        count -= count % 2
+        if count < fewest:
+            return [slice(0, m)]
+        return [slice(m * i // count, m * (i + 1) // count) for i in range(count)]
+
+    def single_block(self) -> Block | None:
+        whole = self.rows.whole()
+        return whole if whole is not None and len(self._parts()) == 1 else None
+
+    def accumulate(
+        self, task: Callable[..., Any], vectors: tuple[DataVector, ...], *args: Any, writes: int = 0
+    ) -> Any:
+        rows = self.rows
+        whole = rows.resident
+        if whole is None:
+            return sum(
+                task(
+                    as_block(rows.read(np.arange(part.start, part.stop))),
+                    *(vector[part] for vector in vectors),
+                    *args,
+                )
+                for part in rows.spans()
+            )
+        if len(parts := self._parts()) == 1:
+            return task(whole, *vectors, *args)
+        return sum(
+            map_threaded(
+                lambda part: task(cut(whole, part), *(vector[part] for vector in vectors), *args),
+                parts,
+            )
+        )
+
+    def reduce(
+        self,
+        task: Callable[..., Any],
+        vectors: tuple[DataVector, ...],
+        *args: Any,
+        flops: float,
+        size: int,
+    ) -> Any:
+        rows = self.rows
+        m, whole = rows.shape[0], rows.in_memory()
+        work = m * rows.row_entries * (flops + _READ) * (_SPARSE_PENALTY if is_sparse(whole) else 1)
+        if whole is not None and work < 2 * _LEAST_WORK:
+            return task(whole, *vectors, *args)
+        # A block should outweigh its result.
+        least = math.ceil(size / (8 * rows.row_entries))
+        if whole is None:
+            height = max(rows.block_rows, least)
+        else:
+            count = max(min(work // _LEAST_WORK, 16), work // _MOST_WORK)
+            height = max(math.ceil(m / count), min(4 * least, math.ceil(m / 2)))
+
+        def share(start: int) -> Any:
+            part = slice(start, min(start + height, m))
+            if whole is None:
+                block = as_block(rows.read(np.arange(part.start, part.stop)))
+            else:
+                block = cut(whole, part)
+            return task(block, *(vector[part] for vector in vectors), *args)
+
+        starts = range(0, m, height)
+        wave = min(rows.memory // 8, 2**27) // max(size, 1)
+        if whole is None or wave < 16:  # then the results are large, and BLAS uses its threads well
+            return functools.reduce(operator.add, map(share, starts))
+        waves = (map_threaded(share, starts[i : i + wave]) for i in range(0, len(starts), wave))
+        with serial_blas:
+            return functools.reduce(operator.add, itertools.chain.from_iterable(waves))
+
+    def _blas_array(self, dtype: np.dtype[Any]) -> Array | None:
+        array = None if self.rows.products else self.rows.in_memory()
+        if not isinstance(array, np.ndarray):
+            return None
+        return array if array.dtype == dtype and array.flags.forc and array.flags.aligned else None
+
+    def own_products(self, dtype: np.dtype[Any]) -> Products | None:
+        # Fusing saves a trip to main memory. Long rows that are in the last level of cache are
+        # read as fast by BLAS, whose threads start sooner.
+        array = self._blas_array(dtype)
+        if array is not None and 2**23 < array.nbytes <= 2**26 and array[0].nbytes >= 2**12:
+            return Products(array.dot, lambda u: (u.conj() @ array).conj())
+        return super().own_products(dtype)
+
+    def residual_norm(self, b: Array, x: Array, v: Array, damp: float) -> float:
+        array = self._blas_array(x.dtype)
+        if array is None or array.nbytes <= BLOCK_BYTES // 4:
+            return super().residual_norm(b, x, v, damp)
+        # BLAS keeps its threads spinning for a while after the caller's last product. They would
+        # take the cores from ours, so for a single pass it is better to use them.
+        total, step = 0.0, max(1, _SLAB_BYTES // array[0].nbytes)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(b), step):
+                part = slice(start, start + step)
+                r = array[part] @ x
+                r -= b[part]
+                total += squared_norm(r + damp * v[part] if len(v) else r)
+        return math.sqrt(total)
