@@ -106,16 +106,22 @@ def test_every_mix_of_real_and_complex(host, declared, data, model, b_type):
 @pytest.mark.parametrize("n", [1000, 5000])
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_single_precision_inside_an_operator_labelled_double(n, noise, recwarn):
-    single = pylops.FirstDerivative(n, sampling=3.0, dtype="float32")
+    single = pylops.FunctionOperator(*[lambda v: np.float32(1.1) * v.astype("f")] * 2, n, dtype="f")
     operator = pylops.VStack([single, 0.1 * pylops.Identity(n)])
     rng = np.random.default_rng(0)
     x = normal(rng, n)
     b = operator @ x + noise * normal(rng, 2 * n)
     result = solve(operator, b)
     assert result.converged
-    assert operator.matvec_count + operator.rmatvec_count < 4 * result.iterations + 20 < 300
+    assert operator.matvec_count + operator.rmatvec_count < 25
     assert_close(result.x, linalg.lsqr(operator, b, atol=1e-7, btol=1e-7)[0], 1e-4)
     assert not recwarn
+
+
+def test_a_row_whose_product_cancels_is_not_taken_for_noise():
+    operator = pylops.SecondDerivative(2000, sampling=0.7, dtype="float32")
+    rows, x = as_row_operator(operator).get_rows(np.arange(2000)), np.arange(2000, dtype="f") % 3
+    assert_close(rows @ x, operator @ x, 1e-6)
 
 
 def test_a_slightly_wrong_adjoint_in_double_precision_is_still_noticed():

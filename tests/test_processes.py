@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import ko_linop
+from ko_linop._kernels.cache import writable_folder
 from ko_linop._threads import cpu_quota
 
 from .helpers import run_python
@@ -145,3 +146,42 @@ def test_a_containers_quota_is_read(tmp_path, groups, files, cores):
 def test_the_quota_limits_the_threads(monkeypatch):
     monkeypatch.setattr(ko_linop._threads, "cpu_quota", lambda: 1)
     assert ko_linop._threads.thread_limit() == 1
+
+
+def test_compiling_ahead_leaves_nothing_to_compile(tmp_path):
+    """The kernels of the other tests are copied in first, so that this one need not take long."""
+    shutil.copytree(
+        writable_folder(),
+        tmp_path / "ko_linop" / "_kernels" / "__pycache__",
+        ignore=shutil.ignore_patterns("*.tmp", "*.pyc"),
+    )
+    shutil.copytree(
+        PACKAGE,
+        tmp_path / "ko_linop",
+        dirs_exist_ok=True,
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    options = {"env": environment(PYTHONPATH=tmp_path), "cwd": tmp_path}
+    command = [sys.executable, "-m", "ko_linop", "--dtype", "float64", "--layout", "dense"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, **options)
+    assert str(tmp_path) in done.stdout
+    assert "100%" in done.stderr
+    code = """
+        import contextlib, sys, numpy as np, ko_linop
+        A, b, _ = ko_linop.problems.uniform(30_000, 50, 0.5, rng=0)
+        with contextlib.redirect_stderr(sys.stdout):
+            ko_linop.rko(A, b, show=True, bounds=(-9, 9))
+            ko_linop.kocg(A, b, show=True)
+            ko_linop.solve(A, b + np.sin(b), show=True)
+    """
+    assert "compiling" not in run_python(code, **options)
+
+
+def test_show_says_when_the_wait_is_compilation(tmp_path):
+    code = """
+        import contextlib, sys, ko_linop
+        with contextlib.redirect_stderr(sys.stdout):
+            for _ in range(2):
+                ko_linop.kaczmarz([[2.0]], [4.0], show=True)
+    """
+    assert run_python(code, env=environment(NUMBA_CACHE_DIR=tmp_path)).count("compiling") == 1

@@ -216,6 +216,25 @@ def test_columns_are_scaled_where_no_factor_fits(store, twins):
     assert_close(result.x * sizes, expected * sizes, 1e-7)
 
 
+def test_a_large_operator_is_never_probed():
+    d = np.linspace(1, 300, 200_000)
+    operator = linalg.LinearOperator((len(d),) * 2, d.__mul__, d.__mul__, dtype=float)
+    assert_close(solve(operator, d, rtol=1e-9).x, np.ones(len(d)), 1e-6)
+
+
+@pytest.mark.parametrize("repeated", [False, True])
+def test_the_rows_of_a_wide_system_are_scaled(repeated):
+    rng = np.random.default_rng(0)
+    plain, sizes = expander(rng, 3000, 9000), 10 ** rng.uniform(0, 2.5, (3000, 1))
+    A, b = (plain * sizes).tocsr(), normal(rng, 3000)
+    expected = tight_lsqr(plain, b / sizes.ravel())
+    if repeated:  # an inconsistent pair of rows, whose mean is to be fitted
+        A, b = sparse.vstack([A, A[[0]]], "csr"), np.r_[b[0] + 1, b[1:], b[0] - 1]
+    result = solve(as_row_operator(A, memory=2**22), b, rtol=1e-9)
+    assert_close(result.x, expected, 1e-6)
+    assert repeated or result.iterations < 300
+
+
 def test_a_square_system_without_a_factor_goes_to_kocg():
     grid = linalg.LaplacianNd((20, 20, 20), boundary_conditions="dirichlet", dtype=float)
     A, x = grid.tosparse().tocsr(), normal(np.random.default_rng(0), 8000)

@@ -35,6 +35,8 @@ def goes_to_factor(system: System, time: float) -> bool:
 
 def _next_stage(system: System) -> bool:
     """Do a stage of a sparse factor, which may show that the rest costs more than was guessed."""
+    if system.rows.matrix_free and costs.factor_time(system) == math.inf:
+        return False  # even to see whether it is sparse, it would have to be probed
     return factoriser_of(system).advance(unshared_problem(system))
 
 

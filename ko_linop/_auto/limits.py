@@ -24,6 +24,9 @@ FEW_COLUMNS = 100
 MANY_ITERATIONS = 256
 #: That second solve is repaid if the norms of the columns differ by more than this factor.
 UNEVEN = 16
+#: Scaling the rows of a wide A needs no second solve, so it is repaid by this factor between their
+#: norms, unless LSQR finishes in so many iterations without.
+UNEVEN_ROWS, QUICK_ITERATIONS = 4, 16
 #: SciPy's dense solvers take about a second for so many columns, with one bound each or with two.
 NNLS_COLUMNS, BVLS_COLUMNS = 1000, 200
 #: With `quantile` a factor tells whether the kept rows determine x, which is worth so many passes.

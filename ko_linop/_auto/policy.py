@@ -1,19 +1,19 @@
 """The rule of ``method="auto"``: run the method that is cheapest, for as long as it is on course.
 
 1. `ko`, on a tall system, while it is on course to beat a factor.
-2. LSQR, while it is on course to beat a factor.
+2. LSQR, while it is on course to beat a factor. A wide system first has its rows scaled.
 3. The factor. If none fits in memory: LSQR on scaled columns, or `kocg` on a square system.
 
 `bounded` and `trimmed` have the rules for ``bounds`` and ``quantile``.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 
 from .._methods.base import Method
 from .._methods.factored.method import Factored, factoriser_of
 from .._methods.krylov.kocg import Kocg
-from .._methods.krylov.scaling import column_weights, safe_scale
+from .._methods.krylov.scaling import column_weights, safe_scale, with_unit_rows
 from .._methods.krylov.verified import VerifiedLsqr
 from .._methods.options import Options
 from .._methods.sweeps.method import Sweeps
@@ -22,7 +22,7 @@ from . import costs, limits
 from .bounded import bounded
 from .factoring import can_factor, checked_lsqr, goes_to_factor, is_small, stops_at_noise
 from .staged import Staged, Trial
-from .trials import KocgTrial, KoTrial, LsqrTrial, ScaledTrial, suits_ko
+from .trials import KocgTrial, KoTrial, LsqrTrial, ScaledTrial, UnitRowsTrial, suits_ko
 from .trimmed import Trimmed
 
 
@@ -48,13 +48,34 @@ def _stages(system: System, options: Options, factor_time: float) -> Iterator[Tr
         x = ko.solution() if ko.residual < system.b_norm else x
     if not (goes_to_factor(system, factor_time) and can_factor(system)):
         lsqr = checked_lsqr(system, x)
-        yield (trial := LsqrTrial(lsqr, factor_time))
+        if _may_scale_rows(system, factor_time):
+            lsqr = yield from _with_unit_rows(system, lsqr, factor_time)
+        yield (trial := LsqrTrial(lsqr, system, factor_time))
         if lsqr.findings().ill_posed:
             return
         if not can_factor(system):
             yield from () if trial.ended else _without_factor(system, lsqr)
             return
     yield Trial(Factored(system))
+
+
+def _may_scale_rows(system: System, factor_time: float) -> bool:
+    rows, (m, n) = system.rows, system.rows.shape
+    if m >= n or system.damp or rows.matrix_free or stops_at_noise(system) or system.width > 1:
+        return False
+    return factor_time > limits.QUICK_ITERATIONS * (costs.iteration_time(rows) + limits.SMALL)
+
+
+def _with_unit_rows(
+    system: System, lsqr: VerifiedLsqr, factor_time: float
+) -> Generator[Trial, None, VerifiedLsqr]:
+    """Scaling the rows of a consistent system changes neither its solutions nor the nearest one."""
+    yield (trial := Trial(lsqr, limits.QUICK_ITERATIONS))
+    scaled = None if trial.ended else with_unit_rows(system, limits.UNEVEN_ROWS)
+    if scaled is not None:
+        lsqr = VerifiedLsqr(scaled, lsqr.solution(), lambda iterations: None)
+        yield UnitRowsTrial(lsqr, system, factor_time)
+    return checked_lsqr(system, lsqr.solution()) if scaled or trial.ended else lsqr
 
 
 def _without_factor(system: System, lsqr: VerifiedLsqr) -> Iterator[Trial]:

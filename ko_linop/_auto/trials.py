@@ -12,7 +12,7 @@ from .._methods.sweeps.stopping import ResidualEstimator
 from .._methods.system import System
 from .._rows.local import over
 from . import costs, limits
-from .factoring import outlasts, stops_at_noise
+from .factoring import can_factor, outlasts, stops_at_noise
 from .staged import Trial, remaining
 
 
@@ -71,16 +71,16 @@ class KoTrial(Trial):
 class LsqrTrial(Trial):
     """Lasts while LSQR is forecast to finish before a factor would, and never for longer."""
 
-    def __init__(self, lsqr: VerifiedLsqr, factor_time: float) -> None:
+    def __init__(self, lsqr: VerifiedLsqr, system: System, factor_time: float) -> None:
         # An earlier review could not end the trial, or would cost more than the iterations.
         wait = max(factor_time / (2 * limits.FORECAST_REACH), costs.START)
         first = min(max(wait / costs.iteration_time(lsqr.system.rows), 2), limits.FIRST_REVIEW)
-        super().__init__(lsqr, iterations=int(first))
-        self._lsqr = lsqr
+        super().__init__(lsqr, iterations=max(int(first), 2 * lsqr.iterations))
+        self._lsqr, self._system = lsqr, system
         self._history: list[tuple[float, float]] = []
 
     def passes(self) -> bool:
-        lsqr, system, done = self._lsqr, self._lsqr.system, self._lsqr.iterations
+        lsqr, system, done = self._lsqr, self._system, self._lsqr.iterations
         self._history.append((lsqr.residual, lsqr.relative_error()))
         self.iterations *= 2
         if stops_at_noise(system) and done < limits.REGULARISING_ITERATIONS:
@@ -99,6 +99,16 @@ class LsqrTrial(Trial):
         # Without rounding, LSQR would need at most min(m, n) iterations.
         at_most = min(system.rows.shape) - done
         return min(needed, at_most) if at_most > 0 else needed
+
+
+class UnitRowsTrial(LsqrTrial):
+    """LSQR on rows of about unit norm, whose result is a start for the system itself."""
+
+    def passes(self) -> bool:
+        return super().passes() or not can_factor(self._system)
+
+    def accepts(self) -> bool:
+        return False
 
 
 def _forecast(errors: tuple[float, ...], goal: float) -> float:

@@ -167,8 +167,13 @@ class ProbedRows(Rows):
         """
         found = matrix @ self._map.sample
         size = np.maximum(abs(found), abs(image))
-        tiny = size <= 64 * np.finfo(self.dtype).eps * abs(self._map.image).max()
-        noise = tiny & (abs(found - image) > 0.01 * size)
+        level = 64 * np.finfo(self.dtype).eps * abs(self._map.image).max()
+        noise = (size <= level) & (abs(found - image) > 0.01 * size)
+        if noise.any():  # an ordinary row can have a tiny product too, by cancellation
+            entries = abs(matrix[np.flatnonzero(noise)]).max(axis=1)
+            noise[noise] = (
+                np.ravel(entries.toarray() if sparse.issparse(entries) else entries) <= level
+            )
         if sparse.issparse(matrix):
             matrix.data[np.repeat(noise, np.diff(matrix.indptr))] = 0
         else:
