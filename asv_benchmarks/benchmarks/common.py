@@ -107,6 +107,22 @@ def diffusion(side: int, dimensions: int, reaction: float = 0.0) -> sparse.csr_a
     return sparse.csr_array((reaction * sparse.eye_array(n) - grid.tosparse()) @ units)
 
 
+def corrupted(noise: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A, uniform on [0.9, 1]; b, a fifth of it off by 1 to 10; x; and which rows are sound."""
+    rng, m, n = np.random.default_rng(0), size(20_000), size(100)
+    A, x = rng.uniform(0.9, 1, (m, n)), rng.standard_normal(n)
+    is_sound = rng.permutation(m) >= m // 5
+    errors = rng.uniform(1, 10, m) * rng.choice([-1, 1], m) * ~is_sound
+    return A, A @ x + errors + noise * rng.standard_normal(m), x, is_sound
+
+
+def many_sides(noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """A, 50,000 x 200, and 32 right-hand sides with noise of this relative size."""
+    rng, A = np.random.default_rng(1), uniform(size(50_000), size(200))
+    B = A @ rng.standard_normal((A.shape[1], 32))
+    return A, B + noise * B.std(axis=0) * rng.standard_normal(B.shape)
+
+
 def scipy_lsqr(A: Any, b: np.ndarray) -> np.ndarray:
     """The peer on a consistent system."""
     return linalg.lsqr(A, b, atol=0, btol=RTOL, conlim=0, iter_lim=20_000)[0]

@@ -3,16 +3,27 @@
 import tracemalloc
 from functools import partial
 
+import numpy as np
 from scipy.sparse import linalg
 
 import ko_linop
 
-from .common import RTOL, noisy_lsqr, race, right_hand_side, scattered, scipy_lsqr, size, uniform
+from .common import (
+    RTOL,
+    low_rank,
+    noisy_lsqr,
+    race,
+    right_hand_side,
+    scattered,
+    scipy_lsqr,
+    size,
+    uniform,
+)
 
 
 class Solves:
     param_names = ("method", "storage", "m")
-    params = (["auto", "ko", "rko", "kocg", "lsqr"], ["dense", "csr"], [5_000, 50_000])
+    params = (["auto", "ko", "rko", "kocg", "lsqr", "factored"], ["dense", "csr"], [5_000, 50_000])
     noise = 0.0
 
     def setup(self, method: str, storage: str, m: int) -> None:
@@ -56,3 +67,34 @@ class Solves:
 class NoisySolves(Solves):
     params = (["auto"], *Solves.params[1:])
     noise = 0.01
+
+
+class Depth:
+    """Matrices of low rank plus noise, on which a step needs as much depth as that rank."""
+
+    param_names = ("rank", "depth")
+    params = ([1, 3, 6], [1, 4, 8])
+
+    def track_steps(self, rank: int, depth: int) -> int:
+        A = low_rank(size(5000), size(200), rank)
+        options = {"method": "ko", "rtol": RTOL, "depth": depth, "max_steps": size(60_000)}
+        return ko_linop.solve(A, right_hand_side(A), **options).steps
+
+    track_steps.unit = "steps"
+
+
+class Aspects:
+    """Our time over that of other solvers, from square to very tall. Less is better."""
+
+    param_names = ("peer", "rows for each column")
+    params = (["lsmr", "lstsq"], [1, 5, 100])
+
+    def track_share(self, peer: str, aspect: int) -> float:
+        A = uniform(aspect * size(200), size(200))
+        b = right_hand_side(A)
+        lsmr = partial(linalg.lsmr, atol=0, btol=RTOL, conlim=0, maxiter=20_000)
+        sides = (lsmr if peer == "lsmr" else np.linalg.lstsq), partial(ko_linop.solve, rtol=RTOL)
+        (theirs, ours), _ = race(*(partial(side, A, b) for side in sides))
+        return ours / theirs
+
+    track_share.unit = "ratio"

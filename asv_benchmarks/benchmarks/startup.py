@@ -1,37 +1,86 @@
-"""What a new process pays before its first answer."""
+"""What a new process pays before its first answer, in units of importing scipy.sparse.linalg."""
 
 import os
 import subprocess
 import sys
 import tempfile
-import time
+from functools import partial
 
-TINY = "import ko_linop; ko_linop.{}([[7.0, 8.0], [140.0, 159.0]], [15.0, 299.0])"
+from .common import SMALL, race
+
+_SETUP = (
+    "import time, numpy as np, ko_linop; from scipy import sparse; rng = np.random.default_rng(0)"
+)
+#: For each case, the code that makes A and b, and the call.
+CASES = {
+    "3 x 2 list": ("A, b = [[1, 0], [1, 1], [1, 2]], [1, 2, 4]", "solve(A, b)"),
+    "regression, 3,000 x 20": (
+        "A, b = rng.random((3000, 20)) * np.logspace(0, 8, 20), rng.random(3000)",
+        "solve(A, b, rtol=1e-10)",
+    ),
+    "ko, dense": ("A = rng.random((3000, 50)); b = A.sum(axis=1)", "ko(A, b)"),
+    "sparse, square": (
+        "T = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(150, 150)); "
+        "A, b = sparse.kronsum(T, T, 'csr'), np.ones(22_500)",
+        "solve(A, b)",
+    ),
+    # The worst case: ko, LSQR, the sparse factor and its null space.
+    "sparse, fixed effects": (
+        "j = rng.random((60_000, 2)) ** 3 * [3000, 300] + [0, 3000]; "
+        "starts = np.arange(0, j.size + 1, 2, 'i4'); "
+        "A = sparse.csr_array((np.ones(j.size), j.astype('i4').ravel(), starts)); "
+        "b = rng.random(len(j))",
+        "solve(A, b)",
+    ),
+}
+WARM = "import ko_linop; ko_linop.ko([[7.0, 8.0], [140.0, 159.0]], [15.0, 299.0])"
 
 
-def run(code: str, **environment: str) -> None:
-    subprocess.run([sys.executable, "-c", code], check=True, env={**os.environ, **environment})
+def run(code: str, **environment: str) -> str:
+    command, variables = [sys.executable, "-c", code], {**os.environ, **environment}
+    return subprocess.run(command, check=True, env=variables, capture_output=True, text=True).stdout
 
 
-def first_call_ever(code: str) -> float:
-    """Seconds for a process that finds no compiled kernels."""
-    with tempfile.TemporaryDirectory() as empty:
-        start = time.perf_counter()
-        run(code, NUMBA_CACHE_DIR=empty)
-        return time.perf_counter() - start
+unit = partial(run, "import scipy.sparse.linalg")
 
 
-class Startup:
-    param_names = ("function",)
-    params = (["ko", "solve"],)
+def first_call(case: str) -> tuple[float, float]:
+    """The seconds that the call takes with an empty cache, and the unit, measured in turns."""
+    data, call = CASES[case]
+    timed = f"t = time.perf_counter(); ko_linop.{call}; print(time.perf_counter() - t)"
+    code = f"{_SETUP}; {data}; {timed}"
+    seconds = []
 
-    def setup(self, function: str) -> None:
-        run(TINY.format(function))  # fills the cache
+    def cold() -> None:
+        with tempfile.TemporaryDirectory() as empty:
+            seconds.append(float(run(code, NUMBA_CACHE_DIR=empty)))
 
-    def timeraw_cached(self, function: str) -> str:
-        return TINY.format(function)
+    if SMALL:
+        cold()
+    imports = race(unit, *([] if SMALL else [cold]), rounds=2)[0][0]
+    return min(seconds), imports
 
-    def track_first_call_ever(self, function: str) -> float:
-        return first_call_ever(TINY.format(function))
 
-    track_first_call_ever.unit = "seconds"
+def warm_process() -> tuple[float, float]:
+    """The seconds for a whole process that runs `ko` from the cache, and the unit."""
+    ours, imports = race(partial(run, WARM), unit)[0]
+    return ours, imports
+
+
+class FirstCall:
+    param_names = ("case",)
+    params = (list(CASES),)
+
+    def track_empty_cache(self, case: str) -> float:
+        seconds, imports = first_call(case)
+        return seconds / imports
+
+    track_empty_cache.unit = "imports of scipy.sparse.linalg"
+
+
+def track_warm_process() -> float:
+    seconds, imports = warm_process()
+    return seconds / imports
+
+
+track_warm_process.unit = FirstCall.track_empty_cache.unit

@@ -29,13 +29,14 @@ class Options:
     """The general kernel, and the greedy one."""
 
     param_names = ("option", "storage", "m")
-    params = (["damp", "bounds", "depth", "order"], ["dense", "csr"], [500, 5_000])
+    params = (["damp", "bounds", "depth", "order", "residual"], ["dense", "csr"], [500, 5_000])
 
     def setup(self, option: str, storage: str, m: int) -> None:
         self.A = uniform(m, 50) if storage == "dense" else scattered(m, m // 5, 20)
         self.b = right_hand_side(self.A)
         values = {"damp": 0.1, "bounds": (-1, 1), "depth": 8, "order": "max_distance"}
-        self.options = {option: values[option], "rtol": 0, "max_steps": size(2000)}
+        chosen = {"order": option} if option == "residual" else {option: values[option]}
+        self.options = {**chosen, "rtol": 0, "max_steps": size(2000)}
         self.time_steps()  # compiles
 
     def time_steps(self, *case: object) -> None:

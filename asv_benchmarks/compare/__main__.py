@@ -3,29 +3,37 @@
 import argparse
 
 from ..tables import print_table
-from . import cluster, dense, large, peers, problems, real, startup, steps, storage, tomography
+from . import (
+    cluster,
+    dense,
+    features,
+    large,
+    libraries,
+    problems,
+    real,
+    startup,
+    steps,
+    storage,
+    tomography,
+)
 
 SECTIONS = {
     "regressions": problems.dense,
     "sparse": problems.large_sparse,
     "iteration": problems.lsqr_iteration,
+    "real": real.collection,
+    "dense": dense.against_lsqr,
+    "robust": features.robust,
+    "bounds": features.bounded,
+    "many": features.many,
+    "sweeps": steps.sparse_sweeps,
+    "ct": tomography.reconstruction,
     "large": large.sparse_scaling,
     "disk": large.out_of_core,
-    "dense": dense.against_lsqr,
-    "peers": peers.speedups,
-    "kaczmarz": peers.kaczmarz_package,
-    "startup": startup.new_process,
-    "noisy": dense.noisy,
-    "depth": dense.depth,
-    "real": real.collection,
-    "learning": real.learning,
-    "steps": steps.row_steps,
-    "sweeps": steps.sparse_sweeps,
-    "scaling": steps.scaling,
-    "operators": storage.operators,
-    "hdf5": storage.large_hdf5,
-    "ct": tomography.reconstruction,
     "dask": cluster.against_lsqr,
+    "operators": storage.operators,
+    "startup": startup.new_process,
+    "libraries": libraries.factorisations,
 }
 
 parser = argparse.ArgumentParser("python -m asv_benchmarks.compare", description=__doc__)

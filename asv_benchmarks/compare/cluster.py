@@ -1,4 +1,4 @@
-"""A 4 GB Dask array, 1,000,000 x 500 in 32 chunks, on worker processes of one thread each."""
+"""A 4 GB Dask array, 1,000,000 x 500 in 32 chunks, on two worker processes of one thread each."""
 
 from functools import partial
 from typing import Any
@@ -10,7 +10,6 @@ import ko_linop
 
 from ..benchmarks.common import (
     RTOL,
-    SMALL,
     in_new_process,
     noisy_lsqr,
     peak_megabytes,
@@ -23,18 +22,17 @@ from ..tables import Table, figure, times
 
 def against_lsqr() -> Table:
     """The peer is SciPy's lsqr on Dask's own products. The client is a process of its own."""
-    yield ["workers", "b", "SciPy, s", "`solve`, s", "speed", "by", "iterations", "client, MB"]
-    for workers in [2] if SMALL else [1, 2]:
-        yield from in_new_process(_measure, workers)
+    yield ["b", "SciPy, s", "`solve`, s", "speed", "finished by", "client, MB"]
+    yield from in_new_process(_measure)
 
 
-def _measure(workers: int) -> list[list[Any]]:
+def _measure() -> list[list[Any]]:
     import dask.array as da
     from distributed import Client, LocalCluster, wait
 
     m, n = size(1_000_000), size(500)
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster):
+    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
         chunks = m // size(32, 4), n
         A = da.random.default_rng(0).uniform(0.5, 1, (m, n), chunks=chunks).persist()
         wait(A)
@@ -54,11 +52,8 @@ def _measure(workers: int) -> list[list[Any]]:
         for (name, (rhs, peer)), result in zip(cases.items(), results, strict=True):
             assert result.converged
             solve = partial(ko_linop.solve, A, rhs, rtol=RTOL)
-            if workers == 1:  # only to show how our own cost scales
-                speed = ["", figure(race(solve)[0][0]), ""]
-            else:
-                (theirs, ours), (x, _) = race(partial(peer, operator, rhs), solve)
-                assert np.linalg.norm(result.x - x) <= 1e-4 * np.linalg.norm(x)
-                speed = [figure(theirs), figure(ours), times(theirs / ours)]
-            rows.append([workers, name, *speed, result.method, result.iterations, memory])
+            (theirs, ours), (x, _) = race(partial(peer, operator, rhs), solve, rounds=1)
+            assert np.linalg.norm(result.x - x) <= 1e-4 * np.linalg.norm(x)
+            speed = [figure(theirs), figure(ours), times(theirs / ours)]
+            rows.append([name, *speed, result.method, memory])
     return rows

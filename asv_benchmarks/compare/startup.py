@@ -1,15 +1,14 @@
-"""A new process that imports the package and solves a tiny system."""
+"""What a new process pays before its first answer."""
 
-from functools import partial
-
-from ..benchmarks.common import race
-from ..benchmarks.startup import TINY, first_call_ever, run
-from ..tables import Table, figure, times
+from ..benchmarks.common import SMALL
+from ..benchmarks.startup import CASES, first_call, warm_process
+from ..tables import Table, figure
 
 
 def new_process() -> Table:
-    yield ["function", "cached, s", "over `import scipy.sparse.linalg`", "first call ever, s"]
-    for function in ("ko", "solve"):
-        code = TINY.format(function)
-        (peer, ours), _ = race(partial(run, "import scipy.sparse.linalg"), partial(run, code))
-        yield [f"`{function}`", figure(ours), times(ours / peer), figure(first_call_ever(code))]
+    yield ["case", "seconds", "units"]
+    for case in list(CASES)[: 3 if SMALL else None]:
+        seconds, unit = first_call(case)
+        yield [f"first call: {case}", figure(seconds), figure(seconds / unit)]
+    seconds, unit = warm_process()
+    yield ["whole process: `ko`, cached", figure(seconds), figure(seconds / unit)]

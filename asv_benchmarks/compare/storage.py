@@ -1,26 +1,25 @@
 """What each way of holding a matrix costs."""
 
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pylops
+import zarr
 from scipy.sparse.linalg import aslinearoperator
 
 import ko_linop
 
 from ..benchmarks.common import (
     RTOL,
-    in_new_process,
-    peak_megabytes,
     race,
     right_hand_side,
     size,
     uniform,
 )
-from ..tables import Table, figure, ms, times
+from ..tables import Table, ms, times
 
 
 class Wrapped:
@@ -30,9 +29,6 @@ class Wrapped:
 
 def operators() -> Table:
     """The time of `ko` and `solve` at 100,000 x 500, over that for the array. Files are cached."""
-    import pylops  # here, to keep them out of the process whose memory is measured
-    import zarr
-
     A = uniform(size(100_000), size(500))
     b = right_hand_side(A)
     yield ["A held as", "array, ms", "`ko`", "`solve`"]
@@ -53,29 +49,3 @@ def operators() -> Table:
                 (plain, other), _ = race(*(partial(solver, M, b, rtol=RTOL) for M in (A, held)))
                 ratios.append(times(other / plain))
             yield [label, ms(plain), *ratios]
-
-
-def large_hdf5() -> Table:
-    """A 4 GB file, solved and fully verified by a process that does nothing else."""
-    m, n, step = size(1_000_000), size(500), 10_000
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal(n)
-    with tempfile.TemporaryDirectory() as name:
-        path = Path(name, "A.h5")
-        with h5py.File(path, "w") as file:
-            A, b = file.create_dataset("A", (m, n), float), file.create_dataset("b", (m,), float)
-            for start in range(0, m, step):
-                A[start : start + step] = block = rng.uniform(0.5, 1, (step, n))
-                b[start : start + step] = block @ x
-        yield ["file, GB", "status", "relative residual", "seconds", "peak memory, MB"]
-        yield [figure(path.stat().st_size / 1e9), *in_new_process(_solve_file, path)]
-
-
-def _solve_file(path: Path) -> list[str]:
-    with h5py.File(path) as file:
-        b = file["b"][:]
-        start = time.perf_counter()
-        result = ko_linop.solve(file["A"], b, rtol=RTOL)
-        seconds = time.perf_counter() - start
-    residual = f"{result.residual_norm / np.linalg.norm(b):.0e}"
-    return [result.status.name, residual, figure(seconds), figure(peak_megabytes())]

@@ -15,7 +15,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from ko_linop import lsqr, prepare
+from ko_linop import lsqr, solve
 
 if folder := os.environ.get("KO_LINOP_DATA"):
     title, data = "Measured data", np.load(Path(folder, "measured", "mpi_buaa.npz"))
@@ -28,16 +28,16 @@ else:
 print(title)
 
 damp = 0.004 * np.linalg.norm(A)
-bounded = prepare(A, method="ko", damp=damp, bounds=(0, np.inf))
+bounded = solve(A, signals, damp=damp, bounds=(0, np.inf)).x
 
 figure, axes = plt.subplots(2, 5, figsize=(10, 4.4), layout="constrained")
 for number, (column, b) in enumerate(zip(axes.T, signals.T, strict=True), 1):
-    images = lsqr(A, b, damp)[0].real, bounded.solve(b).x
+    images = lsqr(A, b, damp)[0].real, bounded[:, number - 1]
     for ax, x in zip(column, images, strict=True):
         ax.imshow(x.reshape(8, 8, order="F"), cmap="inferno")
         ax.set(xticks=[], yticks=[])
     column[0].set_title(f"phantom {number}")
 axes[0, 0].set_ylabel("lsqr, real part")
-axes[1, 0].set_ylabel("ko with bounds")
+axes[1, 0].set_ylabel("solve with bounds")
 figure.suptitle(title)
 plt.show()

@@ -24,7 +24,7 @@ _PARAMETERS = {
     The most iterations. An iteration is one sweep of m row steps, and a solve may end inside one.
     For `kocg` it is a sweep forward and back. The default is ``max(10000, 10 * min(m, n))``, and
     at least ``1e7 / m`` with `damp`. It is five times that for ``"auto"`` and ``"lsqr"``, and there
-    is none if `max_steps` is given.""",
+    is none if `max_steps` is given. A bounded least-squares solve has fewer, longer iterations.""",
     "callback": """callable, optional
     Called as ``callback(xk)`` with a copy of the iterate after each iteration. It may raise
     `StopIteration` to end the solve there.""",

@@ -63,7 +63,7 @@ def _may_scale_rows(system: System, factor_time: float) -> bool:
     rows, (m, n) = system.rows, system.rows.shape
     if m >= n or system.damp or rows.matrix_free or stops_at_noise(system) or system.width > 1:
         return False
-    return factor_time > limits.QUICK_ITERATIONS * (costs.iteration_time(rows) + limits.SMALL)
+    return factor_time > limits.QUICK_ITERATIONS * (costs.iteration_time(rows) + costs.START)
 
 
 def _with_unit_rows(

@@ -21,6 +21,8 @@ from ..._typing import Array, Block, Matrix
 
 #: A slab of this many entries is still in cache when it is used for the second time.
 _SLAB = 2**18
+#: The most operations in one call of BLAS, which Ctrl-C has to wait for.
+_CALL = 2**34
 #: Kernels beat BLAS on rows up to this long, and repay their compiling on so many entries.
 _THIN, _MANY = 128, 2**17
 
@@ -120,7 +122,9 @@ def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
         return Sums((adjoint(scaled) @ scaled, *_slab_residual(a, b[part], x)))
 
     with np.errstate(all="ignore"):
-        return reduce(operator.add, starmap(share, _slabs(block, n, 4 * n)))
+        return reduce(
+            operator.add, starmap(share, _slabs(block, n, min(4 * n, _CALL // n**2 + 256)))
+        )
 
 
 def _sizes_share(block: Block, n: int) -> Array:

@@ -1,0 +1,67 @@
+"""Corrupted rows, bounds and many right-hand sides."""
+
+from functools import partial
+
+import numpy as np
+
+import ko_linop
+
+from .common import (
+    RTOL,
+    corrupted,
+    fixed_effects,
+    in_mixed_units,
+    many_sides,
+    right_hand_side,
+    size,
+    uniform,
+)
+
+
+class Quantile:
+    param_names = ("method",)
+    params = (["rko", "auto"],)
+
+    def setup(self, method: str) -> None:
+        A, b, *_ = corrupted(noise=0.0)
+        self.solve = partial(ko_linop.solve, A, b, method=method, quantile=0.7, rtol=RTOL, rng=0)
+        self.result = self.solve()  # also compiles
+        assert self.result.converged
+
+    def time_solve(self, method: str) -> None:
+        self.solve()
+
+    def track_steps(self, method: str) -> int:
+        return self.result.steps
+
+    track_steps.unit = "steps"
+
+
+class Bounds:
+    param_names = ("storage",)
+    params = (["dense", "csr"],)
+
+    def setup(self, storage: str) -> None:
+        m = size(100_000)
+        A = (
+            in_mixed_units(uniform(m, 50))
+            if storage == "dense"
+            else fixed_effects(m, (m // 20, 30))
+        )
+        self.solve = partial(ko_linop.solve, A, right_hand_side(A, 0.1), bounds=(0, np.inf))
+        assert self.solve().converged
+
+    def time_solve(self, storage: str) -> None:
+        self.solve()
+
+
+class ManySides:
+    param_names = ("noise",)
+    params = ([0.0, 0.01],)
+
+    def setup(self, noise: float) -> None:
+        self.solve = partial(ko_linop.solve, *many_sides(noise), rtol=RTOL)
+        assert self.solve().converged
+
+    def time_solve(self, noise: float) -> None:
+        self.solve()

@@ -1,0 +1,75 @@
+"""The libraries that could have supplied the sparse factor. Needs qdldl and pymetis."""
+
+import multiprocessing
+import time
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from ..benchmarks.common import SMALL, real_problem
+from ..tables import Table, ms
+
+PATIENCE = 4
+
+
+def _splu(gram: Any) -> None:
+    options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    linalg.splu(gram, "MMD_AT_PLUS_A", **options)
+
+
+def _qdldl(gram: Any) -> None:
+    import qdldl
+
+    qdldl.Solver(sparse.csc_matrix(gram))
+
+
+def _metis(gram: Any) -> None:
+    import pymetis
+
+    graph = (sparse.triu(gram, 1) + sparse.tril(gram, -1)).tocsr()
+    pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
+
+
+def _ours(A: Any) -> None:
+    from ko_linop._methods.factored.analysis import Analysis
+    from ko_linop._methods.factored.cholesky import Cholesky
+
+    Cholesky(Analysis(A, 2**30), 0.0)
+
+
+def _timed(function: Any, matrix: Any) -> float:
+    start = time.perf_counter()
+    function(matrix)
+    return time.perf_counter() - start
+
+
+def factorisations() -> Table:
+    """Milliseconds to order and factor the scaled Gram matrix. Only ours also forms it."""
+    yield ["problem", "ours", "`splu`", "qdldl", "METIS, ordering only"]
+    for name in ("pose_garage", "insteval", "flights_fe", "ex40", "bal_ladybug49")[
+        : 1 if SMALL else None
+    ]:
+        if not (found := real_problem(name)):
+            return
+        A, cells = found[0], [name]
+        gram = A.T @ A
+        scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        gram = (gram * scale * scale[:, None] + 1e-12 * sparse.eye_array(len(scale))).tocsc()
+        _ours(A)  # compiles
+        cells.append(ms(min(_timed(_ours, A) for _ in range(2))))
+        for function in (_splu, _qdldl, _metis):
+            with multiprocessing.Pool(1) as pool:  # none of them can be interrupted
+                try:
+                    cells.append(
+                        ms(
+                            min(
+                                pool.apply_async(_timed, (function, gram)).get(PATIENCE)
+                                for _ in range(2)
+                            )
+                        )
+                    )
+                except multiprocessing.TimeoutError:
+                    cells.append(f"> {ms(PATIENCE)}")
+        yield cells
