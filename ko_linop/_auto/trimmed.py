@@ -67,20 +67,9 @@ class Trimmed(Staged):
         yield Reviewed(sweeps, lambda: False) if is_wanted else UnfinishedSweeps(sweeps)
         r = self._residual(sweeps.solution())
         for _ in range(_ROUNDS):
-            level = max(
-                smallest(abs(r), min(0.5, 0.8 * quantile)), self._limits(0 * r).min(), 1e-300
-            )
-            exponents = (np.log2(level) - np.log2(np.maximum(abs(r), level, dtype=float))) / 2
-            yield Reviewed(method := self._weighted(exponents.round().astype(int)), lambda: False)
+            yield Reviewed(method := self._weighted(self._huber(r)), lambda: False)
             before, r = r, self._residual(method.solution())
-            # Go on while any row has moved far enough that it might change sides.
-            if (abs(r - before) <= np.maximum(self._limits(r) / 2, abs(r) / 8)).all():
-                break
-            if (
-                abs(r - before).max()
-                <= abs(r[~self._is_sound(r)]).min(initial=np.inf) / 100
-                < np.inf
-            ):
+            if not self._may_change_sides(r, abs(r - before)):
                 break
         self._is_kept = self._is_sound(self._repaired(r))
         for done in range(1, _ROUNDS + 1):
@@ -88,6 +77,21 @@ class Trimmed(Staged):
             yield (trial := Reviewed(method, partial(self._is_settled, done == _ROUNDS)))
             if trial.ended not in SUCCESSES:
                 return
+
+    def _huber(self, r: Array) -> Array:
+        """The exponents of two that come nearest to the square roots of Huber's weights."""
+        typical = smallest(abs(r), min(0.5, 0.8 * self._quantile))
+        level = max(typical, self._limits(0 * r).min(), 1e-300)
+        exponents = (np.log2(level) - np.log2(np.maximum(abs(r), level, dtype=float))) / 2
+        return exponents.round().astype(int)
+
+    def _may_change_sides(self, r: Array, moves: Array) -> bool:
+        """Whether more rounds that move the residuals so far could make a row sound, or not."""
+        most = self._limits(r)
+        if (moves <= np.maximum(most / 2, abs(r) / 8)).all():
+            return False
+        wrong = abs(r[abs(r) > most])
+        return not len(wrong) or moves.max() > wrong.min() / 100
 
     def _residual(self, x: Array) -> Array:
         self._fit = over(self.system.rows).multiply(x)
@@ -124,9 +128,8 @@ class Trimmed(Staged):
         kept = dataclasses.replace(
             system, rows=rows, b=read_only(b), b_norm=b_norm, tolerance=tolerance, cache={}
         )
-        is_cheap = costs.factor_time(kept) <= limits.RANK_PASSES * (
-            costs.iteration_time(rows) + costs.START
-        )
+        allowed = limits.RANK_PASSES * (costs.iteration_time(rows) + costs.START)
+        is_cheap = costs.factor_time(kept) <= allowed
         return Factored(kept) if is_cheap and kept.bounds is None else self._method(kept)
 
     def _is_settled(self, is_last: bool) -> bool:

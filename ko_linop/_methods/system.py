@@ -73,6 +73,13 @@ class System:
             over(self.unscaled_rows).peak()
         return value
 
+    def is_rounding(self, error: float, floor: float, residual: float) -> bool:
+        """Whether a fit with this error is as near as rounding, at the level `floor`, allows.
+
+        It is not if the floor leaves nothing of the fit, or if no number could have met `rtol`.
+        """
+        return error <= min(floor, 0.01 * max(self.b_norm, residual)) and self.rtol >= self.eps
+
     def equilibrated(self) -> tuple[Rows, Array]:
         """A and b with every row in the safe range. A projection is blind to its row's scale."""
         exponents = -np.frexp(over(self.unscaled_rows).magnitudes())[1]

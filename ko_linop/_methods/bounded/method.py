@@ -112,10 +112,8 @@ class Bounded(Method):
         self._idle = self._idle + 1 if self._gain <= floor**2 else 0
         if not (system.rtol or system.tolerance) or self._idle == 0:
             return None
-        reachable = min(
-            floor * (1 if self._newton else 10), 0.01 * max(system.b_norm, point.objective)
-        )
-        self._at_floor = self._error() <= reachable and system.rtol >= system.eps
+        floor *= 1 if self._newton else 10  # the margin of the estimate
+        self._at_floor = system.is_rounding(self._error(), floor, point.objective)
         if self._at_floor:
             return Status.LEAST_SQUARES
         return Status.STALLED if self._idle >= _PATIENCE else None

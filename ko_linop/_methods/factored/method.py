@@ -68,11 +68,11 @@ class Refinement:
         self._least = first.error, first.change
         self._strikes, self._at_floor = 0, False
 
-    def _rank(self, iterate: Iterate) -> tuple[float, float]:
+    def _merit(self, iterate: Iterate) -> tuple[float, float]:
+        """Less is better. Between fits that are good enough, the smaller correction decides."""
         goal = max(self._system.rtol * iterate.objective, self._system.tolerance, iterate.floor)
-        return (
-            0.0 if iterate.error <= min(goal, self._least[0] * 16) else iterate.error
-        ), iterate.change
+        is_good = iterate.error <= min(goal, 16 * self._least[0])
+        return 0.0 if is_good else iterate.error, iterate.change
 
     def verdict(self) -> Status | None:
         """The test that the best iterate passes."""
@@ -94,7 +94,7 @@ class Refinement:
     def record(self, new: Iterate) -> Status | None:
         system, (error, change) = self._system, self._least
         self._least = min(error, new.error), min(change, new.change)
-        if self._rank(new) <= self._rank(self.best):
+        if self._merit(new) <= self._merit(self.best):
             self.best = new
         if not (system.rtol or system.tolerance):
             return None
@@ -107,9 +107,7 @@ class Refinement:
         if status:
             return status
         best = self.best
-        # A floor that leaves nothing of the fit is no success.
-        reachable = min(best.floor, 0.01 * max(system.b_norm, best.objective))
-        self._at_floor = best.error <= reachable and system.rtol >= system.eps
+        self._at_floor = system.is_rounding(best.error, best.floor, best.objective)
         self._at_floor &= self._side.factor.resolved
         if self._at_floor:
             return Status.LEAST_SQUARES

@@ -196,8 +196,7 @@ class VerifiedLsqr(Lsqr):
             return self._start_again()
         if best.error <= system.rtol * best.objective:
             return Status.LEAST_SQUARES
-        reachable = min(best.floor, 0.01 * max(system.b_norm, best.objective))
-        self._at_floor = best.error <= reachable and system.rtol >= system.eps
+        self._at_floor = system.is_rounding(best.error, best.floor, best.objective)
         return Status.LEAST_SQUARES if self._at_floor else Status.STALLED
 
     def _start_again(self) -> Status | None:
