@@ -93,6 +93,12 @@ def test_generated_systems(seeds):
     assert sum(verdict == "ok" for verdict in verdicts.values()) > 0.9 * len(seeds)
 
 
+@pytest.mark.parametrize("seed", [8725, 22349, 25985, 32653, 46519, 58270, 61010, 77080])
+def test_generated_systems_of_rare_kinds(seed):
+    """Weak directions beside null ones, and a weak one that LSQR's estimate overlooks."""
+    assert stress.run(seed) == "ok"
+
+
 def test_lsqr_claims_no_false_success_on_generated_systems():
     seeds = [s for s in range(200) if stress.draw(s).store in ("array", "csr")]
     verdicts = [stress.run(seed, "lsqr") for seed in seeds]

@@ -88,9 +88,11 @@ def _against_lsqr(problem: Problem) -> tuple[float, list[str]]:
     if time.perf_counter() - start < 3:
         (theirs, ours), (_, result) = race(peer, problem.solve)
     else:
-        start = time.perf_counter()
-        peer()
-        theirs = time.perf_counter() - start
+        theirs = PATIENCE
+        if met or time.perf_counter() - start < PATIENCE:
+            start = time.perf_counter()
+            peer()
+            theirs = time.perf_counter() - start
         (_, ours), (_, result) = race(partial(problem.lsqr, 3), problem.solve)
     assert result.converged and problem.error(result.x) <= GOAL
     bound = "" if met else "> "

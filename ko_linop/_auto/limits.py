@@ -19,6 +19,9 @@ FIRST_REVIEW = 32
 REGULARISING_ITERATIONS = 512
 #: With this few columns, or rows, a factor costs so little that it always checks LSQR's estimate.
 FEW_COLUMNS = 100
+#: So it does for dense rows if it takes no more nanoseconds than this. Small sparse systems are
+#: solved too quickly for that to go unnoticed.
+UNNOTICED = 5e6
 #: Without a factor, something else is tried if LSQR would need more iterations than this, since
 #: scaling the columns takes a second solve to show that it was safe.
 MANY_ITERATIONS = 256

@@ -10,6 +10,7 @@ from .._methods.krylov.verified import VerifiedLsqr
 from .._methods.sweeps.method import Sweeps
 from .._methods.sweeps.stopping import ResidualEstimator
 from .._methods.system import System
+from .._result import Status
 from .._rows.local import over
 from . import costs, limits
 from .factoring import can_factor, outlasts, stops_at_noise
@@ -90,6 +91,10 @@ class LsqrTrial(Trial):
             0 if system.rows.matrix_free else min(self._needed() / 2, limits.FORECAST_REACH * done)
         )
         return outlasts(system, max(self.iterations, forecast))
+
+    def accepts(self) -> bool:
+        """A factor that was made to check the result may as well improve it."""
+        return not (self.ended is Status.LEAST_SQUARES and self._lsqr.findings().computed)
 
     def _needed(self) -> float:
         """Progress towards either test counts, since the system may or may not be consistent."""

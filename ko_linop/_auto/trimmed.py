@@ -60,7 +60,7 @@ class Trimmed(Staged):
         super().__init__(system, self._plan())
 
     def _plan(self) -> Iterator[Trial]:
-        system, quantile = self.system, self._quantile
+        system = self.system
         options = dataclasses.replace(self._options, damp=0.0)
         sweeps = QuantileSweeps("rko", dataclasses.replace(system, damp=0.0), options)
         is_wanted = options.for_sweeps - {"bounds"}

@@ -69,10 +69,12 @@ def resolve(
         gram -= adjoint(overlap) @ overlap
         doubt = _DEFECT * column_squares(overlap)
         live = gram.diagonal().real + doubt > level**2
-        null.append(weak[:, ~live])
+        null.append((weak[:, ~live], product[:, ~live], more.shape[1]))
         weak, gram = weak[:, live], gram[np.ix_(live, live)]
         if weak.size:
             least = max(PIVOT * gram.diagonal().real.max(), doubt[live].max(), level**2)
             T, rest, _ = split(gram, least)
             more, weak = np.hstack([more, weak @ T]), weak @ rest
-    return more, np.hstack([*null, weak])
+    # A vector that was small enough to count as null may still lean on a direction found since.
+    cleaned = (v - more[:, k:] @ (adjoint(more[:, k:]) @ product) for v, product, k in null)
+    return more, np.hstack([*cleaned, weak])

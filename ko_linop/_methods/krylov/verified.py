@@ -11,6 +11,7 @@ from ..._result import Status
 from ..._rows.local import over
 from ..._typing import Array
 from ..base import Findings
+from ..factored.base import GramFactor
 from ..factored.method import Iterate, problem_of
 from ..factored.sides import Factorisation
 from ..system import System
@@ -19,7 +20,7 @@ from .lsqr import Lsqr
 from .scaling import column_weights
 
 #: Without a factor, noise fitting is endured for this many iterations, which finish a system whose
-#: condition number is about 1,000. With one, it is ended if the condition number is above this.
+#: condition number is about 1,000. With one, an operator is ill-posed above this condition number.
 _PATIENCE, _ILL_POSED = 2048, 1e6
 
 
@@ -66,7 +67,7 @@ class VerifiedLsqr(Lsqr):
         state["small"], state["gtol"] = 0.95 * system.tolerance, self._goal
         state["conlim"], state["strict"] = math.inf, True
         # A wider margin sees more nearly parallel columns, and is cheap unless rtol is tight.
-        self._cosine_goal = min(rtol / 10, max(rtol / 1000, math.sqrt(eps)))
+        self._cosine_goal = min(rtol / 10, max(rtol / 1000, 1e-8, 8 * eps))
         # Past the level of rounding x diverges if A is rank deficient, so near it keep checkpoints.
         self._level = state["floor"] = eps / 2 if self._is_endless else 1024 * eps
         self._best: Checkpoint | None = None
@@ -96,10 +97,15 @@ class VerifiedLsqr(Lsqr):
             return status
         if noise.record(self._weights * self.solution(), self.residual):
             side = self._side = self._affordable(4 * self.iterations)
-            if side.factor.condition > _ILL_POSED if side else self.iterations >= _PATIENCE:
+            if self._confirms(side.factor) if side else self.iterations >= _PATIENCE:
                 self._ill_posed = True
                 return self.check() or Status.STALLED
         return None
+
+    def _confirms(self, factor: GramFactor) -> bool:
+        """A matrix that the factor resolves is solved regardless, as `lstsq` would solve it."""
+        is_operator = self.system.rows.matrix_free
+        return not factor.resolved or (is_operator and factor.condition > _ILL_POSED)
 
     def relative_error(self) -> float:
         """The recurrence's estimate of |A (x - x*)| / |r|."""
