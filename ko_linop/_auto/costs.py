@@ -18,6 +18,8 @@ from .._rows.local import over
 
 #: To use one real entry of A in a pass: dense, sparse, and read from a file or from a user's code.
 DENSE_ENTRY, SPARSE_ENTRY, STORED_ENTRY = 0.2, 0.7, 3.0
+#: A dense entry costs this instead, if there are too many to stay in cache.
+UNCACHED_ENTRY, CACHED_ENTRIES = 0.33, 2**23
 #: For each entry of the vectors in an iteration of LSQR.
 VECTOR_ENTRY = 1.5
 #: An operator's products cost whatever they cost. This, for each entry of the vectors, is a guess.
@@ -40,11 +42,13 @@ def pass_time(rows: Rows) -> float:
     """To read every row once."""
     entries = rows.shape[0] * rows.row_entries * _parts(rows)
     if sections := over(rows).sections:
-        return entries * SPARSE_ENTRY + CHUNK * len(sections)
+        return entries * UNCACHED_ENTRY + CHUNK * len(sections)
     block = rows.in_memory()
     if block is None:
         return entries * STORED_ENTRY + CALL
-    return entries * (SPARSE_ENTRY if is_sparse(block) else DENSE_ENTRY)
+    if is_sparse(block):
+        return entries * SPARSE_ENTRY
+    return entries * (DENSE_ENTRY if entries < CACHED_ENTRIES else UNCACHED_ENTRY)
 
 
 def iteration_time(rows: Rows) -> float:

@@ -9,8 +9,8 @@ FEW_ENTRIES = 10_000
 SMALL = 3e5
 #: LSQR, with its checks, seldom needs fewer passes than this.
 FEWEST_ITERATIONS = 12
-#: LSQR speeds up as it goes, so half a forecast is believed, and only up to this many times the
-#: iterations that it rests on. That is also the most that a switch in error can lose.
+#: LSQR speeds up as it goes, so a forecast is believed only up to this many times the iterations
+#: that it rests on. That is also the most that a switch in error can lose.
 FORECAST_REACH = 12
 #: LSQR's first review comes no later than this, so that a forecast has a history.
 FIRST_REVIEW = 32

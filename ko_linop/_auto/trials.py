@@ -70,7 +70,7 @@ class KoTrial(Trial):
 
 
 class LsqrTrial(Trial):
-    """Lasts while LSQR is forecast to finish before a factor would, and never for longer."""
+    """Lasts while LSQR is forecast to finish before a factor would."""
 
     def __init__(self, lsqr: VerifiedLsqr, system: System, factor_time: float) -> None:
         # An earlier review could not end the trial, or would cost more than the iterations.
@@ -86,11 +86,11 @@ class LsqrTrial(Trial):
         self.iterations *= 2
         if stops_at_noise(system) and done < limits.REGULARISING_ITERATIONS:
             return True
-        # An operator's products are too uncertain a cost to act on a forecast.
-        forecast = (
-            0 if system.rows.matrix_free else min(self._needed() / 2, limits.FORECAST_REACH * done)
-        )
-        return outlasts(system, max(self.iterations, forecast))
+        if system.rows.matrix_free:  # its products are too uncertain a cost to act on a forecast
+            return outlasts(system, self.iterations)
+        # However hopeful the forecast, it gets little longer than the factor would take.
+        forecast = min(self._needed(), limits.FORECAST_REACH * done)
+        return outlasts(system, max(0.75 * done, forecast))
 
     def accepts(self) -> bool:
         """A factor that was made to check the result may as well improve it."""

@@ -41,10 +41,13 @@ def column_bar(columns: int, show: bool) -> Iterator[Callable[[], object]]:
         yield bar.update
 
 
-@contextlib.contextmanager
-def compile_notice(show: bool) -> Iterator[None]:
+def compile_notice(show: bool) -> contextlib.AbstractContextManager[None]:
     """Say so, once, if the solve has to wait for the compiler."""
+    return _noticing() if show else contextlib.nullcontext()
 
+
+@contextlib.contextmanager
+def _noticing() -> Iterator[None]:
     said: list[bool] = []
 
     def notice() -> None:
@@ -57,7 +60,7 @@ def compile_notice(show: bool) -> Iterator[None]:
             file=sys.stderr,
         )
 
-    token = on_compile.set(notice if show else None)
+    token = on_compile.set(notice)
     try:
         yield
     finally:
