@@ -26,7 +26,7 @@ def _images(block: Array, xs: Vectors) -> Iterator[tuple[slice, Array, Array]]:
     for start in range(0, len(block), height):
         part = slice(start, start + height)
         a = block[part].astype(np.promote_types(block.dtype, X.real.dtype), copy=False)
-        yield part, a, X @ a.T
+        yield part, a, X @ a.T if X.any() else np.zeros((len(X), len(a)), X.dtype)
 
 
 def _normal(
@@ -40,7 +40,8 @@ def _normal(
             Y -= shrinks * U[:, part]
             squares += column_squares(Y.T)
             products += Y @ a.conj()
-            U[:, part] = Y if writes else 0
+            if writes:
+                U[:, part] = Y
     for u, row in zip(us if writes else (), U, strict=False):
         u[:] = row
     return squares, products
