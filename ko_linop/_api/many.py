@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._auto.sample import solve_from_sample
-from .._checks import as_numbers, check_finite, non_negative, working_dtype
+from .._checks import as_numbers, check_finite, working_dtype
 from .._lockstep import Lockstep, Request
 from .._methods.driver import drive
 from .._methods.options import Options
@@ -93,8 +93,9 @@ class _Columns:
         dtype = np.promote_types(rows.dtype, working_dtype(b.dtype, "b"))
         if rows.data_space.split:
             return
-        tolerances = non_negative(call.rtol, "rtol"), non_negative(call.atol, "atol")
-        solved = solve_from_sample(rows, read_only(b.astype(dtype, copy=False)), *tolerances)
+        solved = solve_from_sample(
+            rows, read_only(b.astype(dtype, copy=False)), call.rtol, call.atol
+        )
         for j, (x, residual) in solved.items():
             message = (
                 f"factored met the tolerance from a few rows, with residual norm {residual:.3g}."

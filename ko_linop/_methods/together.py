@@ -23,10 +23,11 @@ Vectors = Sequence[Array]
 def _images(block: Array, xs: Vectors) -> Iterator[tuple[slice, Array, Array]]:
     """For each slab of the block: where it is, its rows, and a row of products for each x."""
     X, height = np.array(xs), max(64, _SLAB // block.shape[1])
+    has_moved = X.any()
     for start in range(0, len(block), height):
         part = slice(start, start + height)
         a = block[part].astype(np.promote_types(block.dtype, X.real.dtype), copy=False)
-        yield part, a, X @ a.T if X.any() else np.zeros((len(X), len(a)), X.dtype)
+        yield part, a, X @ a.T if has_moved else np.zeros((len(X), len(a)), X.dtype)
 
 
 def _normal(

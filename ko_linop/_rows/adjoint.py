@@ -7,18 +7,13 @@ from .._linalg import adjoint
 from .._typing import Indices, Matrix
 from .base import Rows
 from .blocks import stack
-from .dense import DenseRows
-from .sparse import SparseRows
+from .derived import held
 
 
 def adjoint_rows(rows: Rows) -> Rows:
     """In memory if the budget allows, and otherwise gathered from the rows as needed."""
     matrix = rows.load()
-    if matrix is None:
-        return GatheredColumns(rows)
-    result = (SparseRows if sparse.issparse(matrix) else DenseRows)(adjoint(matrix))
-    result.memory = rows.memory
-    return result
+    return GatheredColumns(rows) if matrix is None else held(adjoint(matrix), rows)
 
 
 class GatheredColumns(Rows):
