@@ -67,6 +67,7 @@ def keep_small(context: Any, rows: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not isinstance(rows, numba.types.Array):
             builder.function.attributes.add("optsize")
+            builder.function.attributes.add("noimplicitfloat")  # or it would still use gathers
         return context.get_dummy_value()
 
     return numba.types.none(rows), generate
