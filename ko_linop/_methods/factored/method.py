@@ -101,6 +101,9 @@ class Refinement:
         status = self.verdict()
         if status and self._is_settled():
             return status
+        if not status and system.rtol < system.eps and new.change <= system.eps * new.size:
+            # Only luck in the last bits of x could still meet such a tolerance.
+            return Status.STALLED
         if new.error < error / 2 or new.change < change / 2:
             return None
         self._strikes += 1
