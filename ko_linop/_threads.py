@@ -12,8 +12,9 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numba
@@ -37,7 +38,7 @@ def _pool() -> Executor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="ko_linop")
 
 
-def _start(function: Callable[[], object]) -> None:
+def start(function: Callable[[], object]) -> None:
     """Have a pool thread call `function`, if one is to be had."""
     with contextlib.suppress(RuntimeError):  # the main thread has ended, or there are too many
         _pool().submit(function)
@@ -149,34 +150,36 @@ def thread_limit() -> int:
     return min(limit for limit in limits if limit)
 
 
-def _fulfil(future: Future[Any], function: Callable[..., Any], *args: Any) -> None:
-    try:
-        future.set_result(function(*args))
-    except BaseException as error:
-        future.set_exception(error)
-        raise
-
-
 def map_threaded(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """``[function(item) for item in items]``, shared between the caller and idle pool threads."""
-    futures: list[Future[T]] = [Future() for _ in items]
-    queue = deque(zip(futures, items, strict=True))
+    results: list[Any] = [None] * len(items)
+    waiting = deque(enumerate(items))
+    # None for each item that is done, or its error.
+    outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
 
     def work() -> None:
         while True:
             try:
-                future, item = queue.popleft()
+                index, item = waiting.popleft()
             except IndexError:
                 return
-            _fulfil(future, function, item)
+            try:
+                results[index] = function(item)
+            except BaseException as error:
+                outcomes.put(error)
+                raise
+            outcomes.put(None)
 
-    for _ in range(min(thread_limit(), len(items)) - 1):
-        _start(work)
+    for _ in range(min(thread_limit(), len(items)) - 1 if len(items) > 1 else 0):
+        start(work)
     try:
         work()
-        return [future.result() for future in futures]
+        for _ in items:
+            if error := outcomes.get():
+                raise error
+        return results
     finally:
-        queue.clear()
+        waiting.clear()
 
 
 def interruptible(function: Callable[[], T]) -> T:

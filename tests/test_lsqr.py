@@ -2,11 +2,14 @@
 
 import importlib
 import inspect
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import threadpoolctl
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.sparse import linalg
 
 from ko_linop import ConvergenceWarning, lsqr
@@ -134,3 +137,21 @@ def test_default_limit_warns():
 def test_negative_arguments(name):
     with pytest.raises(ValueError, match=f"{name} is -1"):
         lsqr([[1.0]], [1.0], **{name: -1})
+
+
+@pytest.mark.parametrize("dtype", "dF")
+@pytest.mark.parametrize("shape", [(1500, 40), (9000, 300)])
+def test_helper_threads_change_no_iterate(dtype, shape):
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal(shape) * (rng.random(shape) < 0.6)
+    dense[: shape[0] // 3] = 0  # so that the parts of a sparse pass differ in height
+    dense, b = dense.astype(dtype), rng.standard_normal(shape[0]).astype(dtype)
+    options = {"atol": 0, "btol": 0, "conlim": 0, "iter_lim": 6, "damp": 0.5}
+    for A in (dense, sparse.csr_array(dense)):
+        with threadpoolctl.threadpool_limits(1):
+            alone = lsqr(A, b, **options)[0]
+        assert_close(alone, linalg.lsqr(A, b, **options)[0], 1e-4 if dtype == "F" else 1e-12)
+        with ThreadPoolExecutor(3) as pool:
+            for x, *_ in pool.map(lambda _, A=A: lsqr(A, b, **options), range(12)):
+                assert_array_equal(x, alone)
+        assert_array_equal(lsqr(A, b, callback=lambda x: None, **options)[0], alone)

@@ -6,11 +6,13 @@ the usual extra rotation, that allows a restart from any x.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._typing import Array, Block
-from .jit import inline, keep_small, kernel
+from .atomic import add, load, pause, swap
+from .jit import keep_small, kernel
 from .storage import axpy, axpy_measure, lookahead, row, square
 
 STATE = np.dtype(
@@ -22,6 +24,7 @@ STATE = np.dtype(
         # Stop at rnorm <= small + atol anorm xnorm, arnorm <= gtol anorm rnorm or acond >= conlim.
         *[(name, "f8") for name in ("small", "atol", "gtol", "conlim", "bnorm")],
         ("floor", "f8"),  # the gtol that is the level of rounding
+        ("roundoff", "f8"),  # half the spacing of the vectors' numbers
         # The second test is then on |A (x - x*)|, and the others use `spectral` for anorm.
         ("strict", "?"),
     ]
@@ -33,36 +36,41 @@ W, D, PRODUCT, TAIL, V, SCALE, SCALED = range(7)
 
 
 @kernel
-def normal_pass(A: Block, u: Array, v: Array, shrink: float, product: Array) -> float:
-    """u = A v - shrink u, then product += A^H u. Returns |u|^2."""
+def normal_pass(
+    A: Block, low: int, high: int, u: Array, v: Array, shrink: float, product: Array
+) -> float:
+    """On these rows: u = A v - shrink u, then product += A^H u. Returns |u|^2."""
     keep_small(A)
     factor, ahead, total = u.dtype.type(shrink).real, lookahead(A), 0.0
-    previous, t = row(A, 0), u.dtype.type(0)
-    for i in range(len(u)):
-        a, later = row(A, i), row(A, min(i + ahead, len(u) - 1))
-        t = u[i] = axpy_measure(t, previous, product, a, v, later)[0] - factor * u[i]
+    previous, t = row(A, low), u.dtype.type(0)
+    for i in range(low, high):
+        a, later, at = row(A, i), row(A, min(i + ahead, high - 1)), np.uint64(i)
+        t = u[at] = axpy_measure(t, previous, product, a, v, later)[0] - factor * u[at]
         total += square(t)
         previous = a
     axpy(t, previous, product)
     return total
 
 
-@inline
-def _extend(vectors: Array, states: Array, u2: float, shrink: float) -> None:
-    """Finish a step of the bidiagonalisation after `normal_pass`: the next beta, alpha and v."""
-    v, product, tail, state = vectors[V], vectors[PRODUCT], vectors[TAIL], states[0]
-    is_scaled, applied = len(vectors) > SCALE, vectors[-1]
-    if state.damp:
-        for j in range(len(v)):
-            tail[j] = state.damp * applied[j] - shrink * tail[j]
-            product[j] += state.damp * tail[j]
-            u2 += square(tail[j])
+@kernel
+def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
+    """The rest of an iteration after `normal_pass`. Returns SciPy's istop, or 0 to go on."""
+    v, w, d, product, tail = vectors[V], vectors[W], vectors[D], vectors[PRODUCT], vectors[TAIL]
+    state, is_scaled, applied = states[0], len(vectors) > SCALE, vectors[-1]
+    state.iterations += 1
+
+    # Finish the step of the bidiagonalisation: the next beta, v and alpha.
+    damp, shrink = state.damp, state.alpha / state.beta
+    for j in range(len(v) if damp else 0):
+        tail[j] = damp * applied[j] - shrink * tail[j]
+        product[j] += damp * tail[j]
+        u2 += square(tail[j])
     for j in range(len(v) if is_scaled else 0):
         product[j] *= vectors[SCALE, j].real
     beta, v2 = math.sqrt(u2), 0.0
-    scale, keep = 1 / beta if beta else 0.0, beta
+    scale = 1 / beta if beta else 0.0
     for j in range(len(v)):
-        v[j] = scale * product[j] - keep * v[j]
+        v[j] = scale * product[j] - beta * v[j]
         v2 += square(v[j])
     alpha = math.sqrt(v2)
     scale = 1 / alpha if alpha else 0.0
@@ -71,21 +79,12 @@ def _extend(vectors: Array, states: Array, u2: float, shrink: float) -> None:
         product[j] = 0
     for j in range(len(v) if is_scaled else 0):
         applied[j] = v[j] * vectors[SCALE, j].real
+    column = math.hypot(state.alpha, beta)
     state.alpha, state.beta = alpha, beta
-    state.spectral = max(state.spectral, alpha)
-
-
-@kernel
-def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
-    """The rest of an iteration after `normal_pass`. Returns SciPy's istop, or 0 to go on."""
-    v, w, d, state = vectors[V], vectors[W], vectors[D], states[0]
-    state.iterations += 1
-    alpha = state.alpha
-    _extend(vectors, states, u2, alpha / state.beta)
-    column = math.hypot(alpha, state.beta)
     state.anorm = math.hypot(state.anorm, column)
-    state.spectral = max(state.spectral, column)
+    state.spectral = max(state.spectral, max(alpha, column))
 
+    # Rotate it away, and move x.
     rho = math.hypot(state.rhobar, state.beta)
     cosine, sine = state.rhobar / rho, state.beta / rho
     along, back = cosine * state.phibar / rho, sine * state.alpha / rho
@@ -105,7 +104,7 @@ def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
 
     anorm = state.spectral if state.strict else state.anorm
     least = 1 / math.sqrt(state.dnorm2) if state.strict else state.anorm
-    roundoff = np.finfo(v.dtype).eps / 2
+    roundoff = state.roundoff
     # Each test is written so that NaN ends the iteration.
     if not state.rnorm > state.small + state.atol * state.anorm * state.xnorm:
         return 1
@@ -120,11 +119,65 @@ def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
     return 0 if state.acond * roundoff < 1 or state.strict else 6
 
 
+class Board(NamedTuple):
+    """What the threads in `shared_pass` have in common. Who does which part changes nothing."""
+
+    #: The rows at which the parts of a pass begin and end.
+    cuts: Array
+    #: For each part, its share of A^H u, padded to keep the threads apart, and its share of |u|^2.
+    shares: Array
+    squares: Array
+    counters: Array
+
+
+#: The counters: the parts that no thread has taken, those not finished, and the helpers that left.
+UNTAKEN, UNFINISHED, DEPARTED = range(3)
+#: A helper leaves after so many idle turns, about a millisecond, and more if the vectors are long.
+_PATIENCE = 2**15
+
+
 @kernel
-def iterate(A: Block, u: Array, vectors: Array, var: Array, states: Array, stop: int) -> int:
+def shared_pass(
+    A: Block, u: Array, vectors: Array, states: Array, board: Board, helps: bool
+) -> float:
+    """The `normal_pass` of the next iteration. A thread that `helps` stays for the later ones.
+
+    Waking a thread can take longer than a pass, so helpers wait here for parts to do. The leader
+    does whichever they leave, and so waits only for those that they have begun.
+    """
+    (cuts, shares, squares, counters), state, n = board, states[0], vectors.shape[1]
+    if not helps:
+        swap(counters, UNFINISHED, len(shares))
+        swap(counters, UNTAKEN, len(shares))
+    idle = 0
+    while idle < _PATIENCE + shares.size if helps else load(counters, UNFINISHED) > 0:
+        k = add(counters, UNTAKEN, -1) - 1 if load(counters, UNTAKEN) > 0 else -1
+        if k >= 0:
+            shrink = state.alpha / state.beta
+            squares[k] = normal_pass(A, cuts[k], cuts[k + 1], u, vectors[-1], shrink, shares[k, :n])
+            add(counters, UNFINISHED, -1)
+            idle = 0
+        idle += 1
+        pause()
+    if helps:
+        add(counters, DEPARTED, 1)
+        return 0.0
+    total = 0.0
+    for k in range(len(shares)):
+        total += squares[k]
+        for j in range(n):
+            vectors[PRODUCT, j] += shares[k, j]
+            shares[k, j] = 0
+    return total
+
+
+@kernel
+def iterate(
+    A: Block, u: Array, vectors: Array, states: Array, board: Board, var: Array, stop: int
+) -> int:
     """Iterate until a test holds or there have been `stop` iterations."""
-    state, istop = states[0], 0
-    while not istop and state.iterations < stop:
-        u2 = normal_pass(A, u, vectors[-1], state.alpha / state.beta, vectors[PRODUCT])
-        istop = update(vectors, var, states, u2)
+    keep_small(None)
+    istop = 0
+    while not istop and states[0].iterations < stop:
+        istop = update(vectors, var, states, shared_pass(A, u, vectors, states, board, False))
     return istop

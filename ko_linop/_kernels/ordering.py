@@ -5,6 +5,8 @@ Eliminating a variable joins its neighbours into a clique. The quotient graph st
 the variables that no element covers. Variables with the same list are merged and counted by weight.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._typing import Array
@@ -27,6 +29,8 @@ NODE = np.dtype(
 )
 #: `free` is the end of the lists, `left` the weight still to eliminate, `entries` the factor's.
 STATE = np.dtype([(name, "i8") for name in ("free", "left", "least", "mark", "pivots", "entries")])
+#: In a kernel `int` keeps 32 bits, and the helpers would be compiled for both widths.
+wide: Any = np.int64
 
 
 @inline
@@ -60,14 +64,14 @@ def eliminate(
     state, n = states[0], len(nodes)
     for i in range(n if state.pivots == 0 else 0):
         if nodes[i].weight:
-            _link(nodes, heads, i, int(nodes[i].degree))
+            _link(nodes, heads, i, wide(nodes[i].degree))
     while state.left and work > 0 and state.free + n <= len(lists):
         while heads[state.least] < 0:
             state.least += 1
-        p = int(heads[state.least])
+        p = wide(heads[state.least])
         _unlink(nodes, heads, p)
         pivot = nodes[p]
-        size, total = int(pivot.weight), 0
+        size, total = wide(pivot.weight), 0
         pivot.weight = 0
 
         # The new element is the union of the pivot's elements, which it absorbs, and variables.
@@ -79,7 +83,7 @@ def eliminate(
                 element.owner, element.mark = p, 0
                 low, high = element.start, element.start + element.length
             for k in range(low, high):
-                i = int(lists[k])
+                i = wide(lists[k])
                 if nodes[i].weight > 0:
                     total += nodes[i].weight
                     nodes[i].weight = -nodes[i].weight
@@ -100,7 +104,7 @@ def eliminate(
 
         # Prune the list of each variable in it, and bound the degree.
         for k in range(first, free):
-            i = int(lists[k])
+            i = wide(lists[k])
             node = nodes[i]
             start = to = node.start
             outside = key = 0
@@ -140,9 +144,9 @@ def eliminate(
             if not nodes[lists[k]].weight:
                 continue
             key = nodes[lists[k]].previous
-            i, hashes[key] = int(hashes[key]), -1
+            i, hashes[key] = wide(hashes[key]), -1
             while i >= 0 and nodes[i].next >= 0:
-                node, peer = nodes[i], int(nodes[i].next)
+                node, peer = nodes[i], wide(nodes[i].next)
                 mark += 1
                 for at in range(node.start, node.start + node.length * (node.weight != 0)):
                     nodes[lists[at]].mark = mark
@@ -155,18 +159,18 @@ def eliminate(
                         if at == end:
                             node.weight += other.weight
                             other.owner, other.weight = i, 0
-                    peer = int(other.next)
-                i = int(node.next)
+                    peer = wide(other.next)
+                i = wide(node.next)
 
         state.left -= size
         to = first
         for k in range(first, free):
-            i = int(lists[k])
+            i = wide(lists[k])
             node = nodes[i]
             if node.weight:
                 node.weight = -node.weight
                 node.degree = min(node.degree + total, state.left) - node.weight
-                _link(nodes, heads, i, int(node.degree))
+                _link(nodes, heads, i, wide(node.degree))
                 state.least = min(state.least, node.degree)
                 lists[to] = i
                 to += 1

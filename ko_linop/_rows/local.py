@@ -19,6 +19,9 @@ from .scaled import ScaledRows
 
 #: Threads take this many dense entries at a time. A sparse one counts for more.
 _PART_ENTRIES = 2**19
+#: Threads that wait in a kernel gain from a pass of the first so many dense entries. Beyond the
+#: second, waking them costs nothing to speak of, and Ctrl-C should not wait for a whole pass.
+_LEAST_IN_KERNEL, _MOST_IN_KERNEL = 2**16, 2**24
 #: The operations that are worth waking a thread for, which may have to wait for a core on which
 #: BLAS is spinning; and the most between two chances for Ctrl-C.
 _LEAST_WORK, _MOST_WORK = 2**25, 2**32
@@ -57,6 +60,22 @@ class LocalPasses(Passes):
     def single_block(self) -> Block | None:
         whole = self.rows.whole()
         return whole if whole is not None and len(self._parts()) == 1 else None
+
+    def kernel_parts(self) -> Indices | None:
+        whole, (m, n) = self.rows.whole(), self.rows.shape
+        work = m * self.rows.row_entries * (3 if is_sparse(whole) else 1)
+        if whole is None or work > _MOST_IN_KERNEL:
+            return None
+        if work < max(_LEAST_IN_KERNEL, 16 * n) or m < 2:
+            return np.array([0, m])
+        count = max(len(self._parts()), 2)
+        if not is_sparse(whole):
+            return m * np.arange(count + 1) // count
+        starts, stops = whole[2:]
+        cuts = np.searchsorted(
+            starts, np.linspace(0, stops[-1], count + 1)[:-1].astype(starts.dtype)
+        )
+        return np.unique(np.append(cuts, m))
 
     def accumulate(
         self, task: Callable[..., Any], vectors: tuple[DataVector, ...], *args: Any, writes: int = 0

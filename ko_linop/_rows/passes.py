@@ -107,6 +107,10 @@ class Passes(abc.ABC):
         """All the rows, if a pass is no more than one call of a kernel on them."""
         return None
 
+    def kernel_parts(self) -> Indices | None:
+        """Where to cut ``rows.whole()`` for threads that stay in a kernel, if they should."""
+        return None if self.single_block() is None else np.array([0, self.rows.shape[0]])
+
     def own_products(self, dtype: np.dtype[Any]) -> Products | None:
         """Both products, if they beat a fused pass over the rows for vectors of `dtype`."""
         products = self.rows.products

@@ -59,7 +59,7 @@ def residual_share(block: Block, b: Array, x: Array) -> Sums:
     if x.ndim == 1 and (is_sparse(block) or _suits_kernels(block)):
         r = b.astype(x.dtype) if len(b) else np.zeros(block_height(block), x.dtype)
         gradient = np.zeros_like(x)
-        return Sums((normal_pass(block, r, x, 1.0, gradient), -gradient))
+        return Sums((normal_pass(block, 0, len(r), r, x, 1.0, gradient), -gradient))
     slabs = _slabs(block, len(x), 16 if x.ndim == 1 else 256)
     with np.errstate(all="ignore"):
         return reduce(operator.add, (_slab_residual(a, b[part], x) for part, a in slabs))

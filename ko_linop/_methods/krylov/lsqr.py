@@ -13,15 +13,13 @@ from ..._rows.passes import DataVector
 from ..._typing import Array, Block
 from ..base import Method, iterations_per_call
 from ..system import System
-
-#: With more entries a pass hides Python's overhead, and the loop around it need not be compiled.
-_FEW_ENTRIES = 60_000
+from .team import Team
 
 
 def normal_share(block: Block, u: Array, v: Array, shrink: float) -> Array:
     """A block's share of A^H u, followed by its share of |u|^2."""
     out = np.zeros(len(v) + 1, v.dtype)
-    out[-1] = kernels.normal_pass(block, u, v, shrink, out[:-1])
+    out[-1] = kernels.normal_pass(block, 0, len(u), u, v, shrink, out[:-1])
     return out
 
 
@@ -43,6 +41,7 @@ class Lsqr(Method):
         self.state = self._states[0]
         self.state["damp"], self.state["bnorm"] = system.damp, system.b_norm
         self.state["floor"] = system.eps / 2
+        self.state["roundoff"] = 2.0**-24 if start.dtype.char in "fF" else 2.0**-53
         self.var = np.zeros(n if calc_var else 0)
         self.istop = 0
         self._start, self._vectors = start, np.zeros((5 if scale is None else 7, n), start.dtype)
@@ -50,8 +49,8 @@ class Lsqr(Method):
         if scale is not None:
             self._vectors[SCALE] = scale
         self._products = over(rows).own_products(start.dtype)
-        self._block = None if self._products else over(rows).single_block()
-        self._is_quick = self._block is not None and rows.shape[0] * rows.row_entries < _FEW_ENTRIES
+        self._cuts = cuts = None if self._products else over(rows).kernel_parts()
+        self._block = rows.whole() if cuts is not None and len(cuts) == 2 else None
 
     def begin(self) -> Status | None:
         self._restart()
@@ -64,6 +63,7 @@ class Lsqr(Method):
             self._start = self.solution()
             vectors[D] = vectors[TAIL] = 0
         self._u = over(system.rows).clone(system.data_b)
+        self._team: Team | None = None
         u2 = self._pass(self._start, 1.0, self._u)  # so u is minus the residual
         v, product = vectors[V], vectors[PRODUCT]
         with np.errstate(all="ignore"):  # `diagnose` reports the cause
@@ -93,7 +93,7 @@ class Lsqr(Method):
         """Set u = A v - shrink u and row PRODUCT to A^H u, and return |u|^2."""
         product = self._vectors[PRODUCT]
         if self._block is not None:
-            return kernels.normal_pass(self._block, u, v, shrink, product)
+            return kernels.normal_pass(self._block, 0, len(u), u, v, shrink, product)
         if self._products is None:
             total = over(self.system.rows).accumulate(normal_share, (u,), v, shrink, writes=1)
             product[:] = total[:-1]
@@ -108,13 +108,14 @@ class Lsqr(Method):
         return squared_norm(u)
 
     def advance(self, iterations: int, steps: int) -> Status | None:
-        state, arrays = self.state, (self._vectors, self.var, self._states)
-        if self._is_quick:
-            stop = min(iterations, self.iterations + iterations_per_call(self.system.rows))
-            self.istop = kernels.iterate(self._block, self._u, *arrays, stop)
-        else:
+        state, rows = self.state, self.system.rows
+        if self._cuts is None:
             u2 = self._pass(self._vectors[-1], float(state["alpha"] / state["beta"]), self._u)
-            self.istop = kernels.update(*arrays, u2)
+            self.istop = kernels.update(self._vectors, self.var, self._states, u2)
+        else:
+            self._team = self._team or Team(rows, self._cuts, self._u, self._vectors, self._states)
+            stop = min(iterations, self.iterations + iterations_per_call(rows))
+            self.istop = self._team.iterate(self.var, stop)
         self.iterations, self.residual = int(state["iterations"]), float(state["rnorm"])
         return (self._breakdown() or self._stopped()) if self.istop else None
 
