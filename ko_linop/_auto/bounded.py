@@ -11,7 +11,6 @@ from .._methods.bounded.method import Bounded
 from .._methods.factored.build import dense_bytes
 from .._methods.krylov.scaling import column_weights
 from .._methods.system import System
-from .._rows.blocks import is_sparse
 from .._rows.local import over
 from . import costs, limits
 
@@ -20,7 +19,7 @@ def bounded(system: System) -> Bounded:
     rows, n = system.rows, system.rows.shape[1]
     assert system.bounds is not None
     is_one_sided = (np.isfinite(system.bounds[0]) != np.isfinite(system.bounds[1])).all()
-    is_dense = not (rows.matrix_free or is_sparse(rows.head[0]))
+    is_dense = not (rows.matrix_free or rows.is_sparse)
     most = limits.NNLS_COLUMNS if is_one_sided and is_dense else limits.BVLS_COLUMNS
     if n > most or dense_bytes(n, rows.dtype) > rows.memory:
         return Bounded(system, Projected(system, column_weights(system), partial(_repaid, system)))

@@ -25,12 +25,12 @@ VECTOR_ENTRY = 1.5
 #: An operator's products cost whatever they cost. This, for each entry of the vectors, is a guess.
 PRODUCT_ENTRY = 30.0
 #: One floating-point operation inside a matrix product, and inside a factorisation.
-PRODUCT_FLOP, FACTOR_FLOP = 1 / 60, 1 / 20
+PRODUCT_FLOP, FACTOR_FLOP = 1 / 60, 1 / 30
 #: For a sparse factor: an operation in the Gram matrix, ordering a column, and an entry of the
 #: factor, with the solves that use it.
 GRAM_ENTRY, ORDERING_COLUMN, SPARSE_FACTOR_ENTRY = 1.2, 500.0, 20.0
 #: What Python adds to a product or a block, to starting a method, and Dask to each chunk.
-CALL, START, CHUNK = 2e4, 1e5, 5e6
+CALL, START, CHUNK = 2e4, 1e5, 2e6
 
 
 def _parts(rows: Rows) -> int:
@@ -47,7 +47,7 @@ def pass_time(rows: Rows) -> float:
     if block is None:
         return entries * STORED_ENTRY + CALL
     if is_sparse(block):
-        return entries * SPARSE_ENTRY
+        return entries * SPARSE_ENTRY * (_parts(rows) + 1) / 2  # complex products do not vectorise
     return entries * (DENSE_ENTRY if entries < CACHED_ENTRIES else UNCACHED_ENTRY)
 
 
@@ -86,7 +86,7 @@ def _time_left(system: System) -> float:
     if isinstance(stage, Cholesky):
         # Each weak direction takes a few solves and passes, and is kept orthogonal to the rest.
         weak = min(stage.weak_directions(), MOST_WEAK)
-        each = 2 * pass_time(rows) + 2 * stage.entries + 40 * weak * min(rows.shape) * FACTOR_FLOP
+        each = 2 * pass_time(rows) + 2 * stage.entries + 60 * weak * min(rows.shape) * FACTOR_FLOP
         return 3 * START + (3 + weak) * each
     if factoriser.may_be_sparse and not rows.matrix_free and suits_sparse(rows):
         return 2 * _analysis_time(system)
@@ -116,5 +116,5 @@ def _dense_factor_time(rows: Rows) -> float:
         passes = (8 if is_wide else 2) * pass_time(rows)
         if is_sparse(rows.in_memory()):
             gram = _gram_operations(rows) * SPARSE_ENTRY
-    factor = order**3 * FACTOR_FLOP * arithmetic + 12 * order**2 * VECTOR_ENTRY
+    factor = order**3 * FACTOR_FLOP * arithmetic + 7 * order**2 * VECTOR_ENTRY
     return passes + (START + gram + factor) * (2 if is_wide and m <= FEW_ROWS else 1)

@@ -62,7 +62,7 @@ def _affordable(system: System, iterations: int) -> Factorisation | None:
     factoriser, allowed = factoriser_of(system), iterations * costs.iteration_time(system.rows) / 2
     if min(system.rows.shape) <= limits.FEW_COLUMNS:
         allowed = sys.float_info.max
-    elif not (system.rows.matrix_free or is_sparse(system.rows.head[0])):
+    elif not (system.rows.matrix_free or system.rows.is_sparse):
         allowed = max(allowed, limits.UNNOTICED)
     while not factoriser.result and costs.factor_time(system) <= allowed:
         if not _next_stage(system):

@@ -12,6 +12,8 @@ FEWEST_ITERATIONS = 12
 #: LSQR speeds up as it goes, so a forecast is believed only up to this many times the iterations
 #: that it rests on. That is also the most that a switch in error can lose.
 FORECAST_REACH = 12
+#: For the same reason a forecast is taken to be too long by this factor.
+FORECAST_BIAS = 1.5
 #: LSQR's first review comes no later than this, so that a forecast has a history.
 FIRST_REVIEW = 32
 #: With `atol` above the tolerance of `rtol`, the caller is regularising by stopping at the noise. A

@@ -22,7 +22,15 @@ from . import costs, limits
 from .bounded import bounded
 from .factoring import can_factor, checked_lsqr, goes_to_factor, is_small, stops_at_noise
 from .staged import Staged, Trial
-from .trials import KocgTrial, KoTrial, LsqrTrial, ScaledTrial, UnitRowsTrial, suits_ko
+from .trials import (
+    KocgTrial,
+    KoTrial,
+    LsqrTrial,
+    ScaledTrial,
+    UnitRowsTrial,
+    has_rare_unknown,
+    suits_ko,
+)
 from .trimmed import Trimmed
 
 
@@ -39,7 +47,7 @@ def auto(system: System, options: Options) -> Method:
 
 def _stages(system: System, options: Options, factor_time: float) -> Iterator[Trial]:
     x, asked = system.x0, options.for_sweeps
-    if asked or (factor_time > limits.SMALL and suits_ko(system)):
+    if asked or (factor_time > limits.SMALL and suits_ko(system) and not has_rare_unknown(system)):
         ko = Sweeps("ko", system, options)
         # The options of sweeps are honoured for as long as `ko` makes any progress.
         yield Trial(ko) if asked - {"verify"} else KoTrial(ko, factor_time)

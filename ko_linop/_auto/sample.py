@@ -11,7 +11,6 @@ from .._methods.factored.dense import DenseFactor
 from .._methods.factored.normal import dense_gram, residual, residual_norms
 from .._methods.factored.nullspace import rank_tolerance
 from .._rows.base import Rows
-from .._rows.blocks import is_sparse
 from .._rows.dense import DenseRows
 from .._rows.local import over
 from .._typing import Array
@@ -27,7 +26,7 @@ def solve_from_sample(
     """x and the residual norm of each column of B that this solves to the level of rounding."""
     (m, n), k = rows.shape, B.shape[1]
     size = _ROWS * n + 32
-    if rows.matrix_free or size > _SHARE * m or is_sparse(rows.head[0]):
+    if rows.matrix_free or size > _SHARE * m or rows.is_sparse:
         return {}
     # The factor takes about as long as sweeps for n / 32 right-hand sides.
     if n > 32 * k or dense_bytes(n, rows.dtype) > rows.memory:

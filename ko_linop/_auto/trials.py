@@ -11,6 +11,7 @@ from .._methods.sweeps.method import Sweeps
 from .._methods.sweeps.stopping import ResidualEstimator
 from .._methods.system import System
 from .._result import Status
+from .._rows.blocks import is_sparse
 from .._rows.local import over
 from . import costs, limits
 from .factoring import can_factor, outlasts, stops_at_noise
@@ -22,6 +23,25 @@ def suits_ko(system: System) -> bool:
     if m < limits.TALL * n or system.damp or rows.matrix_free:
         return False
     return m * rows.row_entries + n > limits.FEW_ENTRIES
+
+
+def has_rare_unknown(system: System) -> bool:
+    """Whether some column of a sparse A has fewer entries than a row.
+
+    A step removes about one entry's share of an unknown's error, so a dozen sweeps would not do.
+    """
+    rows, n = system.rows, system.rows.shape[1]
+    if not is_sparse(block := rows.resident):
+        return False
+    if "rare" not in system.cache:
+        columns = block[1][: block[3][-1]].view(f"i{block[1].itemsize}")
+        counts, step = np.zeros(n, np.intp), max(2**16, 4 * n)
+        for start in range(0, len(columns), step):
+            counts += np.bincount(columns[start : start + step], minlength=n)
+            if counts.min() >= rows.row_entries:
+                break
+        system.cache["rare"] = bool(((counts > 0) & (counts < rows.row_entries)).any())
+    return bool(system.cache["rare"])
 
 
 def rounding_level(eps: float) -> float:
@@ -82,7 +102,7 @@ class LsqrTrial(Trial):
 
     def passes(self) -> bool:
         lsqr, system, done = self._lsqr, self._system, self._lsqr.iterations
-        self._history.append((lsqr.residual, lsqr.relative_error()))
+        self._history.append((lsqr.residual, lsqr.steady_error()))
         self.iterations *= 2
         if stops_at_noise(system) and done < limits.REGULARISING_ITERATIONS:
             return True
@@ -101,6 +121,7 @@ class LsqrTrial(Trial):
         system, done = self._lsqr.system, self._lsqr.iterations
         goals = system.tolerance, system.rtol
         needed = (min(map(_forecast, zip(*self._history, strict=True), goals)) - 1) * done
+        needed /= limits.FORECAST_BIAS
         # Without rounding, LSQR would need at most min(m, n) iterations.
         at_most = min(system.rows.shape) - done
         return min(needed, at_most) if at_most > 0 else needed

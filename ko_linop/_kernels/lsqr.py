@@ -23,6 +23,7 @@ STATE = np.dtype(
         *[(name, "f8") for name in ("anorm", "spectral", "acond", "rnorm", "arnorm", "xnorm")],
         # Stop at rnorm <= small + atol anorm xnorm, arnorm <= gtol anorm rnorm or acond >= conlim.
         *[(name, "f8") for name in ("small", "atol", "gtol", "conlim", "bnorm")],
+        ("least_arnorm", "f8"),  # so far, since arnorm itself rises and falls
         ("floor", "f8"),  # the gtol that is the level of rounding
         ("roundoff", "f8"),  # half the spacing of the vectors' numbers
         # The second test is then on |A (x - x*)|, and the others use `spectral` for anorm.
@@ -101,6 +102,8 @@ def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
     state.acond = state.anorm * math.sqrt(state.dnorm2)
     state.rnorm, state.xnorm = abs(state.phibar), math.sqrt(d2)
     state.arnorm = state.rnorm * abs(state.rhobar)
+    if state.arnorm < state.least_arnorm:
+        state.least_arnorm = state.arnorm
 
     anorm = state.spectral if state.strict else state.anorm
     least = 1 / math.sqrt(state.dnorm2) if state.strict else state.anorm

@@ -99,6 +99,11 @@ class Rows(Storage):
         return as_block(self.read(np.arange(count)).copy()), count
 
     @cached_property
+    def is_sparse(self) -> bool:
+        """Whether the first rows are."""
+        return is_sparse(self.head[0])
+
+    @cached_property
     def row_entries(self) -> float:
         """Roughly how many entries a row has."""
         block, count = self.head

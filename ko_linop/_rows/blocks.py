@@ -65,6 +65,15 @@ def as_matrix(block: Block, n: int) -> Matrix:
     return sparse.csr_array(arrays, shape=(len(starts), n))
 
 
+def as_array(block: Block, n: int) -> Array:
+    """A sparse block as a dense one, sooner than by way of `as_matrix`."""
+    data, indices, starts, stops = block
+    array, entries = np.zeros((len(starts), n), data.dtype), slice(starts[0], stops[-1])
+    rows = np.arange(len(starts)).repeat((stops - starts).astype(np.intp))
+    array[rows, indices[entries]] = data[entries]
+    return array
+
+
 def spare_rows(like: Block, count: int, n: int) -> Block:
     """A writable block of `count` zero rows, each with room for any row of `like`."""
     if not is_sparse(like):

@@ -12,7 +12,7 @@ import scipy
 from scipy import sparse
 
 from ..._linalg import adjoint, double, lapack_threads, norm, squared_norm
-from ..._rows.blocks import is_sparse, read_only
+from ..._rows.blocks import read_only
 from ..._rows.derived import held
 from ..._rows.local import over
 from ..._typing import Array, Matrix
@@ -182,7 +182,7 @@ class Projected(Stepper):
         options = {"maxiter": effort, "maxfun": 2 * effort, "ftol": 0, "gtol": 1e-9, "maxcor": 6}
         with (
             lapack_threads(64)
-            if not system.rows.matrix_free and is_sparse(system.rows.head[0])
+            if not system.rows.matrix_free and system.rows.is_sparse
             else contextlib.nullcontext()
         ):
             step = scipy.optimize.minimize(

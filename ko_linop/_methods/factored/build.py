@@ -11,8 +11,9 @@ from scipy import sparse
 from ..._linalg import column_squares, double, scale_rows, spectral_norm
 from ..._rows.adjoint import adjoint_rows
 from ..._rows.base import Rows
-from ..._rows.blocks import as_matrix, is_sparse
+from ..._rows.blocks import as_array, as_matrix, is_sparse
 from ..._rows.dense import DenseRows
+from ..._rows.derived import held
 from ..._rows.local import over
 from ..._rows.sparse import SparseRows
 from ..._threads import Lock
@@ -28,8 +29,9 @@ from .sparse import sparse_factor
 
 #: A sparse matrix with no more entries than this, zeros included, is quicker as a dense one.
 TINY = 2**14
-#: Up to this order, the Gram matrix of a sparse matrix is factored as a dense one.
-_LOW_ORDER = 200
+#: Up to the first order, the Gram matrix of a sparse matrix is factored as a dense one. So it is up
+#: to the second, if its cube is within `_ANALYSIS` times the entries that would be analysed.
+_LOW_ORDER, _MODEST_ORDER, _ANALYSIS = 200, 1000, 512
 #: Up to this condition number, a factor of the Gram matrix needs no second opinion.
 _BENIGN = 1e4
 #: A wide matrix with up to this many rows gets a second factor just to tell its condition number.
@@ -54,9 +56,11 @@ def order_of(rows: Rows) -> int:
 
 def suits_sparse(rows: Rows) -> bool:
     """Whether to try a sparse factor, for which all the rows must be loaded."""
-    if fits_dense(rows) and (over(rows).sections or order_of(rows) <= _LOW_ORDER):
+    order = order_of(rows)
+    if fits_dense(rows) and (over(rows).sections or order <= _LOW_ORDER):
         return False
-    return is_sparse(rows.head[0])
+    is_modest = order <= _MODEST_ORDER and order**3 <= _ANALYSIS * rows.shape[0] * rows.row_entries
+    return rows.is_sparse and not (is_modest and fits_dense(rows))
 
 
 class Factoriser:
@@ -148,7 +152,7 @@ class Factoriser:
             )
         tolerance, own = rank_tolerance(problem.x0.dtype), None
         if math.prod(rows.shape) <= TINY and is_sparse(block := rows.whole()):
-            rows = own = DenseRows(as_matrix(block, rows.shape[1]).toarray())
+            rows = own = DenseRows(as_array(block, rows.shape[1]))
         if order < rows.shape[1]:
             return _by_rows(rows, damp, tolerance), None
         x0 = problem.x0.astype(double(problem.x0.dtype), copy=False)
@@ -199,7 +203,7 @@ def _by_rows(rows: Rows, damp: float, tolerance: float) -> Factorisation:
         return result
     matrix = as_matrix(B.in_memory(), m)
     inverse = 1 / np.where(weights > 0, weights, np.inf)
-    scaled = (SparseRows if sparse.issparse(matrix) else DenseRows)(matrix * inverse[:, None])
+    scaled = held(matrix * inverse[:, None], rows)
     gram, prescale = _gram(scaled)
     unit = DenseFactor(scaled, gram, prescale, 0.0, FINEST if damp else tolerance)
     T = unit.without_null(scale_rows(unit.scale, unit.T))

@@ -27,23 +27,38 @@ def split(G: Array, least: float) -> tuple[Array, Array, float]:
 
     T^H G T is the identity, and T^H G times the basis is zero.
     """
+    with lapack_threads(len(G)):
+        return _without_pivots(G, least) or _with_pivots(G, least)
+
+
+def _without_pivots(G: Array, least: float) -> tuple[Array, Array, float] | None:
+    """Twice as quick, and enough if no eigenvalue is near `least`."""
+    potrf, trtri = get_lapack_funcs(("potrf", "trtri"), (G,))
+    R, failed = potrf(G.T)
+    if failed or not R.diagonal().real.min() ** 2 > 10 * least:
+        return None
+    T = trtri(R, overwrite_c=True)[0].conj()
+    size = spectral_norm(T)
+    return (T, T[:, :0], 1 / size) if 10 * least * size**2 < 1 else None
+
+
+def _with_pivots(G: Array, least: float) -> tuple[Array, Array, float]:
     n = len(G)
     pstrf, trtri = get_lapack_funcs(("pstrf", "trtri"), (G,))
-    with lapack_threads(n):
-        # G is Hermitian, so its transpose, which LAPACK can work on in place, is its conjugate.
-        R, order, rank, _ = pstrf(G.T, least, overwrite_a=True)
-        rank = rank if R[0, 0].real ** 2 > least else 0
-        inverse = trtri(np.tril(R[:rank, :rank].T).T, overwrite_c=True)[0] if rank else R[:0, :0]
-        # On matrices like Kahan's, every pivot is far above the least eigenvalue.
-        while (size := spectral_norm(inverse)) ** 2 * least > 1e3:
-            rank -= max(1, rank // 8)
-            inverse = inverse[:rank, :rank]
-        order -= 1
-        T, weak = np.zeros((n, rank), G.dtype), np.zeros((n, n - rank), G.dtype)
-        T[order[:rank]] = inverse
-        if rank < n:
-            weak[order[:rank]] = -(inverse @ R[:rank, rank:])
-            weak[order[rank:], np.arange(n - rank)] = 1
+    # G is Hermitian, so its transpose, which LAPACK can work on in place, is its conjugate.
+    R, order, rank, _ = pstrf(G.T, least, overwrite_a=True)
+    rank = rank if R[0, 0].real ** 2 > least else 0
+    inverse = trtri(np.tril(R[:rank, :rank].T).T, overwrite_c=True)[0] if rank else R[:0, :0]
+    # On matrices like Kahan's, every pivot is far above the least eigenvalue.
+    while (size := spectral_norm(inverse)) ** 2 * least > 1e3:
+        rank -= max(1, rank // 8)
+        inverse = inverse[:rank, :rank]
+    order -= 1
+    T, weak = np.zeros((n, rank), G.dtype), np.zeros((n, n - rank), G.dtype)
+    T[order[:rank]] = inverse
+    if rank < n:
+        weak[order[:rank]] = -(inverse @ R[:rank, rank:])
+        weak[order[rank:], np.arange(n - rank)] = 1
     return T.conj(), weak.conj(), 1 / (size or 1)
 
 

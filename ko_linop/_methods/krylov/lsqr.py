@@ -86,7 +86,7 @@ class Lsqr(Method):
         )
         state["rhobar"], state["phibar"] = alpha, -beta
         state["rnorm"], state["arnorm"] = beta, system.diagnose(alpha * beta)
-        self.residual = math.sqrt(u2)
+        state["least_arnorm"], self.residual = math.inf, math.sqrt(u2)
         return self.residual
 
     def _pass(self, v: Array, shrink: float, u: DataVector) -> float:

@@ -107,10 +107,15 @@ class VerifiedLsqr(Lsqr):
         is_operator = self.system.rows.matrix_free
         return not factor.resolved or (is_operator and factor.condition > _ILL_POSED)
 
-    def relative_error(self) -> float:
+    def _relative_error(self) -> float:
         """The recurrence's estimate of |A (x - x*)| / |r|."""
         state = self.state
         return float(state["arnorm"] * math.sqrt(state["dnorm2"]) / (state["rnorm"] or 1))
+
+    def steady_error(self) -> float:
+        """The same from the least |A^H r| so far, which forecasts better."""
+        state = self.state
+        return float(state["least_arnorm"] * math.sqrt(state["dnorm2"]) / (state["rnorm"] or 1))
 
     @cached_property
     def _weights(self) -> Array:
@@ -141,7 +146,7 @@ class VerifiedLsqr(Lsqr):
         status, self.residual = self.judge(objective), residual
         if status or self._is_endless:
             return status
-        estimate = self.relative_error()
+        estimate = self._relative_error()
         is_done = estimate <= self._goal and self._cosine() <= self._cosine_goal
         self._side = self._side or (self._affordable(self.iterations) if self.istop > 1 else None)
         scaled = norm(gradient / self._weights)
@@ -166,7 +171,7 @@ class VerifiedLsqr(Lsqr):
             return self.check() or self._start_again()
         if self.istop in (1, 4):
             return self.check() or self._end_cycle()
-        cosine, estimate = self._cosine(), self.relative_error()
+        cosine, estimate = self._cosine(), self._relative_error()
         is_done = estimate <= self._goal and cosine <= self._cosine_goal
         if is_done or cosine <= self._level:
             if status := self.check():
