@@ -65,6 +65,8 @@ class _Columns:
         self._lockstep = Lockstep()
         self._results: dict[int, tuple[Result, bool]] = {}
         self._latest: dict[int, Array] = {}
+        #: Whether the columns that a sample of the rows did not solve are known to be noisy.
+        self._are_noisy = False
 
     def solve(self) -> Result:
         k, call = self._b.shape[1], self._call
@@ -96,7 +98,8 @@ class _Columns:
         solved = solve_from_sample(
             rows, read_only(b.astype(dtype, copy=False)), call.rtol, call.atol
         )
-        for j, (x, residual) in solved.items():
+        self._are_noisy = solved is not None
+        for j, (x, residual) in (solved or {}).items():
             message = (
                 f"factored met the tolerance from a few rows, with residual norm {residual:.3g}."
             )
@@ -108,7 +111,7 @@ class _Columns:
         call, options = self._call, dataclasses.replace(self._options)
         x0 = None if call.x0 is None else np.asarray(call.x0)[:, j]
         system = build_system(rows, call._replace(b=b, x0=x0), options)
-        system.cache, system.width = self._cache, self._b.shape[1]
+        system.cache, system.width, system.is_noisy = self._cache, self._b.shape[1], self._are_noisy
         method = METHODS[self._name](system, options)
         status = drive(method, options, call.callback and partial(self._iterated, j))
         self._finish(j, *describe(method, status))

@@ -3,6 +3,8 @@
 #: Projections need a few dozen times n steps. With this many rows for each column, and no more than
 #: so many sweeps, that is less work than LSQR's.
 TALL, KO_SWEEPS = 4, 12
+#: Any useful tolerance needs the error to fall by e this many times.
+E_FOLDS = 10
 #: With fewer entries than this, LSQR is done before another method has started.
 FEW_ENTRIES = 10_000
 #: A factor that takes this many nanoseconds is done before anything else has started, or compiled.

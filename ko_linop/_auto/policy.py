@@ -28,8 +28,7 @@ from .trials import (
     LsqrTrial,
     ScaledTrial,
     UnitRowsTrial,
-    has_rare_unknown,
-    suits_ko,
+    ko_can_win,
 )
 from .trimmed import Trimmed
 
@@ -47,7 +46,7 @@ def auto(system: System, options: Options) -> Method:
 
 def _stages(system: System, options: Options, factor_time: float) -> Iterator[Trial]:
     x, asked = system.x0, options.for_sweeps
-    if asked or (factor_time > limits.SMALL and suits_ko(system) and not has_rare_unknown(system)):
+    if asked or ko_can_win(system, factor_time):
         ko = Sweeps("ko", system, options)
         # The options of sweeps are honoured for as long as `ko` makes any progress.
         yield Trial(ko) if asked - {"verify"} else KoTrial(ko, factor_time)

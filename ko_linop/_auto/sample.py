@@ -22,15 +22,18 @@ _ROWS, _SHARE = 2, 1 / 8
 
 def solve_from_sample(
     rows: Rows, B: Array, rtol: float, atol: float
-) -> dict[int, tuple[Array, float]]:
-    """x and the residual norm of each column of B that this solves to the level of rounding."""
+) -> dict[int, tuple[Array, float]] | None:
+    """x and the residual norm of each column of B that this solves to the level of rounding.
+
+    None if a sample cannot tell.
+    """
     (m, n), k = rows.shape, B.shape[1]
     size = _ROWS * n + 32
     if rows.matrix_free or size > _SHARE * m or rows.is_sparse:
-        return {}
+        return None
     # The factor takes about as long as sweeps for n / 32 right-hand sides.
     if n > 32 * k or dense_bytes(n, rows.dtype) > rows.memory:
-        return {}
+        return None
     chosen = np.arange(size)
     if rows.in_memory() is not None:
         chosen = np.sort(np.random.default_rng(0).choice(m, size, replace=False))
@@ -40,12 +43,12 @@ def solve_from_sample(
         and 1e-30 < abs(matrix).max() < 1e30
         and np.isfinite(B[chosen]).all()
     ):
-        return {}
+        return None
     sample, X = DenseRows(matrix.copy()), np.zeros((n, k), double(B.dtype))
     gram, prescale, (_, gradient) = dense_gram(sample, B[chosen], X)
     factor = DenseFactor(sample, gram, prescale, 0.0, rank_tolerance(B.dtype))
     if factor.rank < n:
-        return {}
+        return None
     for _ in range(2):
         X += factor.solve(gradient)[0]
         squares, gradient = residual(sample, B[chosen], X)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._linalg import column_squares
 from .._methods.krylov.kocg import Kocg
 from .._methods.krylov.scaling import dependent_columns
 from .._methods.krylov.verified import VerifiedLsqr
@@ -11,7 +12,7 @@ from .._methods.sweeps.method import Sweeps
 from .._methods.sweeps.stopping import ResidualEstimator
 from .._methods.system import System
 from .._result import Status
-from .._rows.blocks import is_sparse
+from .._rows.base import Rows
 from .._rows.local import over
 from . import costs, limits
 from .factoring import can_factor, outlasts, stops_at_noise
@@ -25,13 +26,31 @@ def suits_ko(system: System) -> bool:
     return m * rows.row_entries + n > limits.FEW_ENTRIES
 
 
-def has_rare_unknown(system: System) -> bool:
-    """Whether some column of a sparse A has fewer entries than a row.
+def ko_can_win(system: System, factor_time: float) -> bool:
+    """Whether a trial is worth its steps, and its compiling.
 
-    A step removes about one entry's share of an unknown's error, so a dozen sweeps would not do.
+    A step removes of an unknown's error about that entry's share of the row's squared norm.
     """
+    rows = system.rows
+    if factor_time <= limits.SMALL or system.is_noisy or not suits_ko(system):
+        return False
+    if rows.is_sparse:
+        return not _has_rare_column(system)
+    # The oblique step cancels the largest column, and an empty one may fill up in later rows.
+    squares = np.sort(column_squares(rows.head[0]))[:-1]
+    squares = squares[squares > 0]
+    steps = _sweeps_allowed(rows, factor_time) * rows.shape[0]
+    return not len(squares) or limits.E_FOLDS * float(squares.sum()) <= steps * float(squares[0])
+
+
+def _sweeps_allowed(rows: Rows, factor_time: float) -> float:
+    return min(factor_time / (rows.shape[0] * costs.step_time(rows)), limits.KO_SWEEPS)
+
+
+def _has_rare_column(system: System) -> bool:
+    """One with fewer entries than a row has, and so less than one e-fold in a sweep."""
     rows, n = system.rows, system.rows.shape[1]
-    if not is_sparse(block := rows.resident):
+    if (block := rows.resident) is None:
         return False
     if "rare" not in system.cache:
         columns = block[1][: block[3][-1]].view(f"i{block[1].itemsize}")
@@ -54,7 +73,7 @@ class KoTrial(Trial):
 
     def __init__(self, ko: Sweeps, factor_time: float = math.inf) -> None:
         rows, (m, n) = ko.system.rows, ko.system.rows.shape
-        sweeps = min(factor_time / (m * costs.step_time(rows)), limits.KO_SWEEPS)
+        sweeps = _sweeps_allowed(rows, factor_time)
         # Long enough to judge by, yet short beside a pass, which all the parts would share.
         parts = len(over(rows).sections or [0])
         self._period = max(4 * n, int(m * sweeps / limits.KO_SWEEPS) // (8 * parts), 256)

@@ -42,6 +42,8 @@ class System:
     cache: dict[Any, Any] = field(default_factory=dict)
     #: How many right-hand sides are being solved for together.
     width: int = 1
+    #: Whether b is already known to be inconsistent beyond rounding.
+    is_noisy: bool = False
 
     @cached_property
     def eps(self) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.passes import squared_residual
-from .._linalg import column_squares
+from .._linalg import adjoint, column_squares, squared_norm
 from .._rows.passes import Sums
 from .._typing import Array
 from .factored.normal import residual_share
@@ -35,14 +35,13 @@ def _normal(
 ) -> tuple[Array, Array]:
     """|y|^2 and A^H y for each y = A v - shrink u. With `writes`, y replaces u."""
     U = np.array([u if len(u) else np.zeros(len(block), u.dtype) for u in us])
-    squares, products = np.zeros(len(vs)), np.zeros_like(vs)
+    products = np.zeros_like(vs)
     with np.errstate(all="ignore"):
+        U *= -shrinks
         for part, a, Y in _images(block, vs):
-            Y -= shrinks * U[:, part]
-            squares += column_squares(Y.T)
-            products += Y @ a.conj()
-            if writes:
-                U[:, part] = Y
+            U[:, part] += Y
+            products += U[:, part] @ adjoint(a).T
+        squares = np.array([squared_norm(row) for row in U])
     for u, row in zip(us if writes else (), U, strict=False):
         u[:] = row
     return squares, products

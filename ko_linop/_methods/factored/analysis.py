@@ -178,9 +178,9 @@ def _supernodes(nodes: Array, pivots: Array) -> tuple[Array, Array]:
     n, count = len(nodes), len(pivots)
     rank = np.full(n + 1, -1)  # the extra place is for an owner of -1
     rank[pivots] = np.arange(count)
-    elements, (zeros, groups) = nodes[pivots], np.zeros((2, count + 1), np.int64)
-    sizes, degrees = (elements[field].astype(np.int64) for field in ("size", "degree"))
-    ordering.amalgamate(rank[elements["owner"]], sizes, degrees, zeros, groups)
+    zeros, groups = np.zeros((2, count + 1), np.int64)
+    sizes, degrees = (nodes[field][pivots].astype(np.int64) for field in ("size", "degree"))
+    ordering.amalgamate(rank[nodes["owner"][pivots]], sizes, degrees, zeros, groups)
     groups[-1] = count
     # Follow each merged variable to the pivot that it was eliminated with.
     leader = np.where((rank[:n] < 0) & (nodes["owner"] >= 0), nodes["owner"], np.arange(n))

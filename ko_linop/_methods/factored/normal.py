@@ -66,7 +66,7 @@ def residual_share(block: Block, b: Array, x: Array) -> Sums:
 
 
 def _slab_residual(a: Matrix, b: Array, x: Array) -> Sums:
-    r = _times(a, x)
+    r = _times(a, x) if x.any() else np.zeros(a.shape[:1] + x.shape[1:], np.result_type(a.dtype, x))
     r = np.subtract(b if len(b) else 0, r, out=r)
     return Sums((squares(r), _adjoint_times(a, r)))
 
