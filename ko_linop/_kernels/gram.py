@@ -4,7 +4,7 @@ import numpy as np
 
 from .._typing import Array, Block
 from .jit import keep_small, kernel
-from .simd import TILE, add_tile, prefetch
+from .simd import TILE, add_tile, add_two_tiles, prefetch
 from .storage import axpy, row, square
 
 
@@ -36,17 +36,21 @@ def add_thin_gram(A: Block, b: Array, gram: Array, gradient: Array) -> None:
     For a few dozen columns, BLAS spends longer on rearranging A than on multiplying.
     """
     m, n = A.shape
-    height = max(16, 2048 // n)  # a slab stays in the first level of cache
+    height = max(16, 4096 // n)  # a slab stays in the first level of cache
     tiles = -(-n // TILE)
     stride = -(-height * n // (tiles * (tiles + 1) // 2))
     for start in range(0, m, height):
         slab, ahead = A[start : start + height], (start + height) * n
         for j in range(0, n, TILE):
-            for k in range(0, j + 1, TILE):
-                for at in range(ahead, ahead + stride, TILE):
+            for k in range(0, j + 1, 2 * TILE):
+                reach = 2 * stride if k < j else stride
+                for at in range(ahead, ahead + reach, TILE):
                     prefetch(A, at)
-                ahead += stride
-                add_tile(gram, slab, j, k)
+                ahead += reach
+                if k < j:
+                    add_two_tiles(gram, slab, j, k)
+                else:
+                    add_tile(gram, slab, j, k)
         for i in range(start, min(start + height, len(b))):
             axpy(b[i], row(A, i), gradient)
 

@@ -60,37 +60,47 @@ def fused_pass(
     return result(y, x.dtype, a_o, x, a_q, a_p, later), generate
 
 
-@intrinsic
-def add_tile(context: Any, gram: Any, A: Any, j: Any, k: Any) -> Any:
+def _tile_adder(vectors: int) -> Any:
     """For a dense A and a real `gram` that is padded to a multiple of `TILE`, the equivalent of::
 
-        gram[j : j + TILE, k : k + TILE] += A[:, j : j + TILE].T @ A[:, k : k + TILE]
+        gram[j : j + TILE, k : k + width] += A[:, j : j + TILE].T @ A[:, k : k + width]
 
-    The sums stay in registers. The padding receives rubbish.
+    where `width` is so many vectors. The sums stay in registers. The padding receives rubbish.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        emit, (gram_, A_, j_, k_) = _Emitter(context, builder, gram.dtype), args
-        m, n = cgutils.unpack_tuple(builder, context.make_array(A)(context, builder, A_).shape)
+    @intrinsic
+    def add(context: Any, gram: Any, A: Any, j: Any, k: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            emit, (gram_, A_, j_, k_) = _Emitter(context, builder, gram.dtype), args
+            m, n = cgutils.unpack_tuple(builder, context.make_array(A)(context, builder, A_).shape)
 
-        def row(kind: Any, array: Any, i: Any) -> tuple[Any, Any]:
-            pair = types.Tuple([kind, types.int64])
-            return pair, context.make_tuple(builder, pair, [array, i])
+            def row(kind: Any, array: Any, i: Any) -> tuple[Any, Any]:
+                pair = types.Tuple([kind, types.int64])
+                return pair, context.make_tuple(builder, pair, [array, i])
 
-        last, places = builder.sub(n, _I64(1)), [builder.add(j_, _I64(c)) for c in range(TILE)]
-        columns = [builder.select(builder.icmp_signed("<", c, n), c, last) for c in places]
-        sums = [_Sum(emit, False) for _ in columns]
-        with cgutils.for_range(builder, m) as loop:
-            a = row(A, A_, loop.index)
-            right = emit.load(a, k_, builder.sub(n, k_))
-            for column, total in zip(columns, sums, strict=True):
-                total.add(emit.repeat(a, column) * right)
-        for place, total in zip(places, sums, strict=True):
-            target = row(gram, gram_, place)
-            emit.store(emit.load(target, k_, None) + total.lanes(), target, k_, None)
-        return context.get_dummy_value()
+            last, places = builder.sub(n, _I64(1)), [builder.add(j_, _I64(c)) for c in range(TILE)]
+            columns = [builder.select(builder.icmp_signed("<", c, n), c, last) for c in places]
+            starts = [builder.add(k_, _I64(TILE * v)) for v in range(vectors)]
+            sums = [[_Sum(emit, False) for _ in starts] for _ in columns]
+            with cgutils.for_range(builder, m) as loop:
+                a = row(A, A_, loop.index)
+                rights = [emit.load(a, start, builder.sub(n, start)) for start in starts]
+                for column, line in zip(columns, sums, strict=True):
+                    left = emit.repeat(a, column)
+                    for total, right in zip(line, rights, strict=True):
+                        total.add(left * right)
+            for place, line in zip(places, sums, strict=True):
+                target = row(gram, gram_, place)
+                for total, start in zip(line, starts, strict=True):
+                    emit.store(emit.load(target, start, None) + total.lanes(), target, start, None)
+            return context.get_dummy_value()
 
-    return types.none(gram, A, types.int64, types.int64), generate
+        return types.none(gram, A, types.int64, types.int64), generate
+
+    return add
+
+
+add_tile, add_two_tiles = _tile_adder(1), _tile_adder(2)
 
 
 @intrinsic

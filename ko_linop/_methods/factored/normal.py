@@ -23,8 +23,8 @@ from ..._typing import Array, Block, Matrix
 _SLAB = 2**18
 #: The most operations in one call of BLAS, which Ctrl-C has to wait for.
 _CALL = 2**34
-#: Kernels beat BLAS on rows up to this long, and repay their compiling on so many entries.
-_THIN, _MANY = 128, 2**17
+#: Kernels beat BLAS on rows of these lengths, and repay their compiling on so many entries.
+_THIN, _MANY = range(7, 129), 2**17
 
 
 def _slabs(block: Block, n: int, least: int) -> Iterator[tuple[slice, Matrix]]:
@@ -52,7 +52,7 @@ def _adjoint_times(matrix: Matrix, values: Array) -> Array:
 
 def _suits_kernels(block: Array) -> bool:
     is_plain = block.flags.c_contiguous and block.flags.aligned and block.dtype.isnative
-    return block.size >= _MANY and block.shape[1] <= _THIN and is_plain and block.dtype.char in "fd"
+    return block.size >= _MANY and block.shape[1] in _THIN and is_plain and block.dtype.char in "fd"
 
 
 def residual_share(block: Block, b: Array, x: Array) -> Sums:
