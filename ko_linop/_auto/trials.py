@@ -141,9 +141,10 @@ class LsqrTrial(Trial):
         goals = system.tolerance, system.rtol
         needed = (min(map(_forecast, zip(*self._history, strict=True), goals)) - 1) * done
         needed /= limits.FORECAST_BIAS
-        # Without rounding, LSQR would need at most min(m, n) iterations.
+        # Without rounding, LSQR would need at most min(m, n) iterations. A forecast far beyond that
+        # means a condition number at which it needs many more.
         at_most = min(system.rows.shape) - done
-        return min(needed, at_most) if at_most > 0 else needed
+        return min(needed, max(at_most, needed / limits.FORECAST_REACH)) if at_most > 0 else needed
 
 
 class UnitRowsTrial(LsqrTrial):

@@ -181,7 +181,8 @@ def _gram(rows: Rows) -> tuple[Array, Array]:
 def _row_norms(rows: Rows) -> Array:
     matrix = as_matrix(rows.in_memory(), rows.shape[1])
     if sparse.issparse(matrix):
-        return np.sqrt((abs(matrix).astype(float) ** 2).sum(axis=1))
+        entries = np.square(abs(matrix.data), dtype=float), matrix.indices, matrix.indptr
+        return np.sqrt(sparse.csr_array(entries, matrix.shape) @ np.ones(matrix.shape[1]))
     return np.sqrt(column_squares(matrix.T))
 
 
