@@ -1,6 +1,8 @@
 """`lsqr`, a replacement for SciPy's."""
 
 import math
+from collections.abc import Sequence
+from numbers import Number
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -163,7 +165,8 @@ def _scalar(value: Any) -> Any:
 
 def _as_scipy_reads_them(A: Operator, b: ArrayLike) -> tuple[Operator, Array]:
     """A vector as A is one row, and b may have any number of axes of length 1."""
-    if not (hasattr(A, "shape") or hasattr(A, "get_rows")):
+    is_array_like = isinstance(A, Sequence | Number) or hasattr(A, "__array__")
+    if is_array_like and not (hasattr(A, "shape") or hasattr(A, "get_rows")):
         A = as_numbers(A, "A")
     if len(getattr(A, "shape", "mn")) < 2:
         A = np.atleast_2d(as_numbers(A, "A"))
