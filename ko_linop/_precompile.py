@@ -8,6 +8,7 @@ from scipy import sparse
 from ._api.functions import kaczmarz, ko, kocg, rko
 from ._api.lsqr import lsqr
 from ._api.solve import prepare, solve
+from ._typing import Matrix
 
 #: Dense, and CSR with each type of index.
 LAYOUTS = ("dense", "int32", "int64")
@@ -31,12 +32,16 @@ def exercise(dtype: str, layout: str) -> None:
         for order in ("weighted", "greedy"):
             ko(A, b, order=order, bounds=(0, 1), max_steps=2)
         solve(A, b, quantile=0.7)
+        if layout != "dense":  # and one with so many columns that its factor is sparse too
+            A = _matrix(m, 1200, dtype, layout, density=0.004)
+            for sides in (b, np.column_stack([b, b, b])):
+                solve(A, sides, method="factored")
 
 
-def _matrix(m: int, n: int, dtype: str, layout: str) -> np.ndarray | sparse.csr_array:
+def _matrix(m: int, n: int, dtype: str, layout: str, density: float = 0.06) -> Matrix:
     """With a repeated column, so that it has a null space."""
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((m, n)) * (rng.random((m, n)) < (1 if layout == "dense" else 0.06))
+    A = rng.standard_normal((m, n)) * (rng.random((m, n)) < (1 if layout == "dense" else density))
     A[:, 0] = A[:, 1]
     if layout == "dense":
         return A.astype(dtype)

@@ -177,6 +177,26 @@ def test_compiling_ahead_leaves_nothing_to_compile(tmp_path):
     assert "compiling" not in run_python(code, **options)
 
 
+def test_compiling_ahead_covers_large_sparse_problems():
+    code = """
+        import gc, numba, numpy as np, ko_linop
+        from scipy import sparse
+        from ko_linop._precompile import exercise
+        def loaded():
+            kernels = [k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher]
+            return {(k.__name__, s) for k in kernels for s in k.signatures}
+        exercise("float64", "int32")
+        before = loaded()
+        T = sparse.diags_array([-1.0, 1], offsets=[0, 1], shape=(59, 60))
+        A = sparse.vstack([sparse.kron(T, sparse.eye(60)), sparse.kron(sparse.eye(60), T)], "csr")
+        for matrix in (A, A.T.tocsr()):
+            for method in ("auto", "factored"):
+                ko_linop.solve(matrix, np.cos(np.arange(matrix.shape[0])), method=method)
+        print([name for name, _ in loaded() - before])
+    """
+    assert run_python(code) == "[]\n"
+
+
 def test_show_says_when_the_wait_is_compilation(tmp_path):
     code = """
         import contextlib, sys, ko_linop
