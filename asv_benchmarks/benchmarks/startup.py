@@ -11,6 +11,12 @@ from .common import SMALL, race
 _SETUP = (
     "import time, numpy as np, ko_linop; from scipy import sparse; rng = np.random.default_rng(0)"
 )
+_EFFECTS = (
+    "j = rng.random((60_000, 2)) ** {skew} * [3000, 300] + [0, 3000]; "
+    "starts = np.arange(0, j.size + 1, 2, 'i4'); "
+    "A = sparse.csr_array((np.ones(j.size), j.astype('i4').ravel(), starts)); "
+    "b = rng.random(len(j))"
+)
 #: For each case, the code that makes A and b, and the call.
 CASES = {
     "3 x 2 list": ("A, b = [[1, 0], [1, 1], [1, 2]], [1, 2, 4]", "solve(A, b)"),
@@ -24,12 +30,10 @@ CASES = {
         "A, b = sparse.kronsum(T, T, 'csr'), np.ones(22_500)",
         "solve(A, b)",
     ),
-    # The worst case: ko, LSQR, the sparse factor and its null space.
-    "sparse, fixed effects": (
-        "j = rng.random((60_000, 2)) ** 3 * [3000, 300] + [0, 3000]; "
-        "starts = np.arange(0, j.size + 1, 2, 'i4'); "
-        "A = sparse.csr_array((np.ones(j.size), j.astype('i4').ravel(), starts)); "
-        "b = rng.random(len(j))",
+    "sparse, fixed effects": (_EFFECTS.format(skew=3), "solve(A, b)"),
+    # The worst case: with no rare level `ko` is tried too, and the units defeat LSQR.
+    "sparse, every method": (
+        _EFFECTS.format(skew=1) + "; A.data *= np.logspace(0, 4, 3300)[A.indices]",
         "solve(A, b)",
     ),
 }
