@@ -26,8 +26,9 @@ FEW_COLUMNS = 100
 #: So it does for dense rows if it takes no more nanoseconds than this. Small sparse systems are
 #: solved too quickly for that to go unnoticed.
 UNNOTICED = 5e6
-#: Without a factor, something else is tried if LSQR would need more iterations than this, since
-#: scaling the columns takes a second solve to show that it was safe.
+#: Beyond so many iterations, LSQR is converging so slowly that forecasts keep falling short, and it
+#: goes on only if the whole run is to beat a factor. Without a factor, this is its whole allowance,
+#: since scaling the columns takes a second solve to show that it was safe.
 MANY_ITERATIONS = 256
 #: That second solve is repaid if the norms of the columns differ by more than this factor.
 UNEVEN = 16

@@ -129,7 +129,8 @@ class LsqrTrial(Trial):
             return outlasts(system, self.iterations)
         # However hopeful the forecast, it gets little longer than the factor would take.
         forecast = min(self._needed(), limits.FORECAST_REACH * done)
-        return outlasts(system, max(0.75 * done, forecast))
+        is_slow = done >= limits.MANY_ITERATIONS
+        return outlasts(system, done + forecast if is_slow else max(0.75 * done, forecast))
 
     def accepts(self) -> bool:
         """A factor that was made to check the result may as well improve it."""
