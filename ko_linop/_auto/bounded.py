@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from .._linalg import double
 from .._methods.bounded.faces import Compressed, Projected
-from .._methods.bounded.method import Bounded
+from .._methods.bounded.method import Bounded, feasible
 from .._methods.factored.build import dense_bytes
+from .._methods.factored.normal import dense_gram
 from .._methods.krylov.scaling import column_weights
 from .._methods.system import System
 from .._rows.local import over
@@ -24,9 +26,12 @@ def bounded(system: System) -> Bounded:
     if n > most or dense_bytes(n, rows.dtype) > rows.memory:
         return Bounded(system, Projected(system, column_weights(system), partial(_repaid, system)))
     key = "compressed", system.a_exponent, system.b.dtype.char in "fF"
-    if key not in system.cache:
-        system.cache[key] = Compressed(system)
-    return Bounded(system, system.cache[key])
+    if key in system.cache:
+        return Bounded(system, system.cache[key])
+    start = feasible(system, system.x0).astype(double(system.b.dtype))
+    gram, prescale, first = dense_gram(rows, system.data_b, start)
+    system.cache[key] = compressed = Compressed(system, gram, prescale)
+    return Bounded(system, compressed, first)
 
 
 def _repaid(system: System, passes: int) -> bool:

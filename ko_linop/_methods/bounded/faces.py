@@ -14,11 +14,10 @@ from scipy import sparse
 from ..._linalg import adjoint, double, lapack_threads, norm, squared_norm
 from ..._rows.blocks import read_only
 from ..._rows.derived import held
-from ..._rows.local import over
 from ..._typing import Array, Matrix
 from ..factored.dense import DenseFactor
 from ..factored.method import factorisation_of, problem_of
-from ..factored.normal import dense_gram, residual
+from ..factored.normal import residual
 from ..factored.nullspace import FINEST, rank_tolerance
 from ..system import System
 
@@ -61,10 +60,8 @@ class Stepper(abc.ABC):
 class Compressed(Stepper):
     """For few columns. With A = Q R, the problem for R and Q^H r has the same minimiser."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, gram: Array, prescale: Array) -> None:
         rows, damp = system.rows, system.damp
-        nothing = np.zeros(rows.shape[1], double(rows.dtype))
-        gram, prescale, _ = dense_gram(rows, over(rows).spread(nothing[:0]), nothing)
         tolerance = FINEST if damp else rank_tolerance(system.b.dtype)
         self._factor = factor = DenseFactor(rows, gram, prescale, damp, tolerance)
         self.condition, self._scale = factor.condition, np.where(factor.scale > 0, factor.scale, 1)

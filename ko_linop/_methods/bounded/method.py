@@ -21,13 +21,23 @@ _LEAST_EFFORT, _MOST_EFFORT = 16, 1024
 _PATIENCE = 3
 
 
+def feasible(system: System, x: Array) -> Array:
+    """The nearest point within the bounds that the working precision can hold."""
+    assert system.bounds is not None
+    return np.clip(x.real, *system.bounds).astype(system.b.real.dtype).astype(float)
+
+
 class Bounded(Method):
+    """`first` is `normal_products` at ``feasible(x0)``, if a pass has already found that."""
+
     name = "bounded"
 
-    def __init__(self, system: System, stepper: Stepper) -> None:
+    def __init__(
+        self, system: System, stepper: Stepper, first: tuple[float, Array] | None = None
+    ) -> None:
         super().__init__(system)
         assert system.bounds is not None
-        self._stepper, self._effort = stepper, _LEAST_EFFORT
+        self._stepper, self._effort, self._first = stepper, _LEAST_EFFORT, first
         n = len(system.x0)
         self._lower, self._upper = (np.broadcast_to(v.astype(float), n) for v in system.bounds)
         self._newton: tuple[Array, float] | None = None
@@ -37,10 +47,9 @@ class Bounded(Method):
     def default_maxiter(self) -> int:
         return self.system.default_maxiter * 5 // _MOST_EFFORT  # as many passes as LSQR gets
 
-    def _at(self, x: Array) -> Point:
-        system = self.system
-        x = np.clip(x, self._lower, self._upper).astype(system.b.real.dtype).astype(float)
-        squares, gradient = normal_products(system, x, True)
+    def _at(self, x: Array, known: tuple[float, Array] | None = None) -> Point:
+        system, x = self.system, feasible(self.system, x)
+        squares, gradient = known or normal_products(system, x, True)
         tail = system.damp * (x - system.x0.real)
         gradient = gradient - system.damp * tail
         low, high, pull = self._lower - x, self._upper - x, gradient.real
@@ -49,7 +58,7 @@ class Bounded(Method):
         return Point(x, *norms, gradient, low, high, is_free)
 
     def begin(self) -> Status | None:
-        self._point = self._at(self.system.x0.real)
+        self._point = self._at(self.system.x0, self._first)
         return self.check()
 
     def _gain_to(self, other: Point) -> float:
