@@ -16,18 +16,23 @@ from .._typing import Array
 from .factored.normal import residual_share
 from .krylov.lsqr import normal_share
 
-_SLAB = 2**16
+_SLAB = 2**15
 Vectors = Sequence[Array]
 
 
 def _images(block: Array, xs: Vectors) -> Iterator[tuple[slice, Array, Array]]:
     """For each slab of the block: where it is, its rows, and a row of products for each x."""
     X, height = np.array(xs), max(64, _SLAB // block.shape[1])
-    has_moved = X.any()
+    moved = np.flatnonzero(X.any(axis=1))  # in the first pass, most or all are still zero
     for start in range(0, len(block), height):
         part = slice(start, start + height)
         a = block[part].astype(np.promote_types(block.dtype, X.real.dtype), copy=False)
-        yield part, a, X @ a.T if has_moved else np.zeros((len(X), len(a)), X.dtype)
+        if len(moved) == len(X):
+            yield part, a, X @ a.T
+        else:
+            Y = np.zeros((len(X), len(a)), X.dtype)
+            Y[moved] = X[moved] @ a.T
+            yield part, a, Y
 
 
 def _normal(
