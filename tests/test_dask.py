@@ -165,6 +165,14 @@ def test_a_graph_that_differs_each_time_is_noticed(solver):
     assert_close(solve(fixed, fixed.sum(axis=1), rtol=1e-10).x, np.ones(10), 1e-8)
 
 
+def test_a_seeded_choice_that_differs_each_time_is_noticed():
+    A = da.random.default_rng(0).choice(np.arange(1.0, 9), (300, 10), chunks=(100, 10))
+    if np.array_equal(A.compute(), A.compute()):
+        pytest.skip("this version of Dask repeats its choices")
+    with pytest.raises(ValueError, match=r"differ each time.*persist"):
+        lsqr(A, np.ones(300))
+
+
 @pytest.mark.parametrize("shape", [(300, 10), (10, 300)])
 def test_the_factor_is_kept_between_solves(client, shape):
     A, b, _ = system(*shape, noise=0.1)

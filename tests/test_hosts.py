@@ -118,6 +118,17 @@ def test_single_precision_inside_an_operator_labelled_double(n, noise, recwarn):
     assert not recwarn
 
 
+def test_rounding_in_single_precision_does_not_cause_probing():
+    n, rng = 1000, np.random.default_rng(0)
+    M = (np.eye(n) + normal(rng, (n, n)) / 200).astype("f")
+    single = pylops.FunctionOperator(
+        lambda v: M @ v.astype("f"), lambda v: M.T @ v.astype("f"), n, dtype="f"
+    )
+    operator, x = pylops.VStack([single, 0.1 * pylops.Identity(n)]), normal(rng, n)
+    assert_close(solve(operator, np.r_[M @ x, 0.1 * x]).x, x, 1e-4)
+    assert single.matvec_count + single.rmatvec_count <= 25
+
+
 def test_a_row_whose_product_cancels_is_not_taken_for_noise():
     operator = pylops.SecondDerivative(2000, sampling=0.7, dtype="float32")
     rows, x = as_row_operator(operator).get_rows(np.arange(2000)), np.arange(2000, dtype="f") % 3
