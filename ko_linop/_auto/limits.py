@@ -32,6 +32,8 @@ UNNOTICED = 5e6
 MANY_ITERATIONS = 256
 #: That second solve is repaid if the norms of the columns differ by more than this factor.
 UNEVEN = 16
+#: Damping of this share of the largest column's norm leaves no dependency for it to find.
+FIRM = 1e-3
 #: Scaling the rows of a wide A needs no second solve, so it is repaid by this factor between their
 #: norms, unless LSQR finishes in so many iterations without.
 UNEVEN_ROWS, QUICK_ITERATIONS = 4, 16

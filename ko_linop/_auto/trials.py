@@ -6,7 +6,8 @@ import numpy as np
 
 from .._linalg import column_squares
 from .._methods.krylov.kocg import Kocg
-from .._methods.krylov.scaling import dependent_columns
+from .._methods.krylov.probe import probe
+from .._methods.krylov.scaling import column_weights
 from .._methods.krylov.verified import VerifiedLsqr
 from .._methods.sweeps.method import Sweeps
 from .._methods.sweeps.stopping import ResidualEstimator
@@ -184,7 +185,9 @@ class ScaledTrial(Trial):
         self.dependent = np.zeros(0, bool)
 
     def accepts(self) -> bool:
-        self.dependent = dependent_columns(self.method.system, 64 + 4 * self.method.iterations)
+        system = self.method.system
+        if system.damp < limits.FIRM * column_weights(system).max():
+            self.dependent = probe(system, self.method.iterations).dependent
         return not self.dependent.any()
 
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._kernels.lsqr import PRODUCT, D, V
 from ..._lazy import cached_property
 from ..._linalg import double, norm, squared_norm
@@ -17,11 +19,17 @@ from ..factored.sides import Factorisation
 from ..system import System
 from .illposed import NoiseFitting
 from .lsqr import Lsqr
+from .probe import probe, probe_share
 from .scaling import column_weights
 
 #: Without a factor, noise fitting is endured for this many iterations, which finish a system whose
 #: condition number is about 1,000. With one, an operator is ill-posed above this condition number.
 _PATIENCE, _ILL_POSED = 2048, 1e6
+#: A^H r can be brought down to so many units of rounding. That hides an error of at most as many
+#: times the condition number, which rounding A would cause anyway.
+_LEAST_COSINE = 8
+#: Iterating until the error has fallen by this factor costs less than a probe.
+_CHEAP_FALL = 1e4
 
 
 class Checkpoint(NamedTuple):
@@ -46,8 +54,9 @@ class VerifiedLsqr(Lsqr):
 
     The error |A (x - x*)| is estimated as |A^H r| over the least singular value that LSQR has met.
     That overlooks columns so small that it has not yet touched them, so r must also be nearly
-    orthogonal to each column. Both overlook columns that are nearly parallel, so the error is
-    computed instead if ``affordable(iterations)`` gives a factorisation.
+    orthogonal to each column. Both overlook columns that are nearly parallel, so they only say when
+    to look closer. The error is then computed, if ``affordable(iterations)`` gives a factorisation,
+    or else bounded with the least singular value that a probe finds.
     """
 
     def __init__(
@@ -66,8 +75,10 @@ class VerifiedLsqr(Lsqr):
         self._goal = 0.95 * rtol
         state["small"], state["gtol"] = 0.95 * system.tolerance, self._goal
         state["conlim"], state["strict"] = math.inf, True
-        # A wider margin sees more nearly parallel columns, and is cheap unless rtol is tight.
-        self._cosine_goal = min(rtol / 10, max(rtol / 1000, 1e-8, 8 * eps))
+        self._cosine_goal = rtol / 10
+        #: What bounds the error, as in `Probe`, and whether it does so only down to rounding.
+        self._gains: Array | None = None
+        self._is_blind = False
         # Past the level of rounding x diverges if A is rank deficient, so near it keep checkpoints.
         self._level = state["floor"] = eps / 2 if self._is_endless else 1024 * eps
         self._best: Checkpoint | None = None
@@ -107,15 +118,21 @@ class VerifiedLsqr(Lsqr):
         is_operator = self.system.rows.matrix_free
         return not factor.resolved or (is_operator and factor.condition > _ILL_POSED)
 
-    def _relative_error(self) -> float:
-        """The recurrence's estimate of |A (x - x*)| / |r|."""
+    def _own_estimate(self) -> float:
+        """|A (x - x*)| / |r|, if the recurrence has met the least singular value."""
         state = self.state
         return float(state["arnorm"] * math.sqrt(state["dnorm2"]) / (state["rnorm"] or 1))
 
+    def _bound(self) -> float:
+        return 0.0 if self._gains is None else self._gradient(self._gains)
+
+    def _relative_error(self) -> float:
+        return max(self._own_estimate(), self._bound())
+
     def steady_error(self) -> float:
-        """The same from the least |A^H r| so far, which forecasts better."""
+        """The relative error from the least |A^H r| so far, which forecasts better."""
         state = self.state
-        return float(state["least_arnorm"] * math.sqrt(state["dnorm2"]) / (state["rnorm"] or 1))
+        return float(self._relative_error() * state["least_arnorm"] / (state["arnorm"] or 1))
 
     @cached_property
     def _weights(self) -> Array:
@@ -123,9 +140,49 @@ class VerifiedLsqr(Lsqr):
 
     def _cosine(self) -> float:
         """The norm of the cosines between the recurrence's r and the columns."""
-        weights = self._weights if self._scale is None else self._weights * self._scale
+        return self._gradient(self._weights)
+
+    def _gradient(self, weights: Array) -> float:
+        """The recurrence's |A^H r / weights| / |r|."""
+        weights = weights if self._scale is None else weights * self._scale
         gradient = self.state["arnorm"] / (self.state["rnorm"] or 1)
         return float(gradient) * norm(self._vectors[V] / weights)
+
+    @property
+    def _is_computed(self) -> bool:
+        return self._side is not None and self._side.factor.resolved
+
+    def _is_done(self) -> bool:
+        return self._relative_error() <= self._goal and self._cosine() <= self._cosine_goal
+
+    def _look_closer(self) -> None:
+        """Get a factor or a bound, without which no error counts as small."""
+        if self._gains is not None or self._is_computed:
+            return
+        system, spent = self.system, self.iterations
+        self._side = self._side or self._affordable(int(spent * (1 + probe_share(system.rows))))
+        if self._is_computed:
+            return
+        if system.damp and self._is_within_reach(gains := np.full(len(self._weights), system.damp)):
+            self._gains = gains
+            return
+        found = probe(system, spent, self._scale is not None)
+        gains, self._is_blind = found.gains, not found.is_sure
+        if self._is_blind:
+            least = _LEAST_COSINE * system.eps / max(system.rtol, system.eps)
+            gains = np.minimum(gains, least * self._weights)
+        self._gains = np.hypot(gains, system.damp)
+        if self._is_blind or self._bound() > _CHEAP_FALL * self._own_estimate():
+            self._side = self._side or self._affordable(256 + 16 * spent)
+        if self._is_computed:
+            self._gains, self._is_blind = None, False
+        elif best := self._best:
+            self._best = best._replace(error=best.objective)
+
+    def _is_within_reach(self, gains: Array) -> bool:
+        """Whether the bound from these will soon meet the goal, well clear of rounding."""
+        bound, room = self._gradient(gains), self._cosine() / (1024 * self.system.eps)
+        return bound <= max(self._goal * min(max(room, 1), _CHEAP_FALL), 2 * self._own_estimate())
 
     def check(self) -> Status | None:
         if self._checked[0] != self.iterations:
@@ -146,19 +203,18 @@ class VerifiedLsqr(Lsqr):
         status, self.residual = self.judge(objective), residual
         if status or self._is_endless:
             return status
-        estimate = self._relative_error()
-        is_done = estimate <= self._goal and self._cosine() <= self._cosine_goal
         self._side = self._side or (self._affordable(self.iterations) if self.istop > 1 else None)
-        scaled = norm(gradient / self._weights)
-        is_computed = self._side is not None and self._side.factor.resolved
-        if self._side and is_computed:
+        scaled, size = norm(gradient / self._weights), math.sqrt(len(x)) * norm(self._weights * x)
+        floor = 2 * system.eps * (size + system.b_norm)
+        error = max(self._relative_error() * objective, scaled)
+        if error <= max(system.rtol * objective, floor) < objective:
+            self._look_closer()
+        if self._side and self._is_computed:
             error, floor = self._computed_error(self._side, x)
         else:
-            size = math.sqrt(len(x)) * norm(self._weights * x)
-            error = min(max(estimate * objective, scaled), objective)
-            floor = 2 * system.eps * (size + system.b_norm)
+            error = min(max(self._relative_error() * objective, scaled), objective)
         self._latest = Checkpoint(x, residual, objective, error, floor, scaled)
-        passes = (is_done or is_computed) and error <= system.rtol * objective
+        passes = (self._is_computed or self._is_done()) and error <= system.rtol * objective
         return Status.LEAST_SQUARES if passes else None
 
     def _computed_error(self, side: Factorisation, x: Array) -> tuple[float, float]:
@@ -171,21 +227,25 @@ class VerifiedLsqr(Lsqr):
             return self.check() or self._start_again()
         if self.istop in (1, 4):
             return self.check() or self._end_cycle()
-        cosine, estimate = self._cosine(), self._relative_error()
-        is_done = estimate <= self._goal and cosine <= self._cosine_goal
+        if self._is_done():
+            self._look_closer()
+        cosine, is_done = self._cosine(), self._is_done()
         if is_done or cosine <= self._level:
             if status := self.check():
                 return status
             latest = self._latest
-            has_drifted = latest.gradient > 4 * cosine * latest.objective
+            # Along weak directions the recurrence still gains after it has drifted along the rest.
+            is_gaining = self._bound() > max(latest.floor / latest.objective, self._goal)
+            has_drifted = latest.gradient > 4 * cosine * latest.objective and not is_gaining
             if has_drifted or cosine <= self.system.eps or not self._keep(latest):
                 return self._end_cycle()
             self._level = min(self._level, cosine / 8)
             if is_done:  # and yet the check failed
-                self._goal = estimate / 8
+                self._goal = self._relative_error() / 8
         # Tell the kernel where the next of the two thresholds should be crossed.
         state = self.state
-        state["gtol"] = min(self._goal, 0.9 * estimate * self._cosine_goal / cosine)
+        fall = min(self._goal / self._relative_error(), 0.9 * self._cosine_goal / cosine)
+        state["gtol"] = fall * self._own_estimate()
         gradient = state["arnorm"] / (state["spectral"] * state["rnorm"])
         state["floor"] = 0.9 * gradient * self._level / cosine
         return None
@@ -207,7 +267,9 @@ class VerifiedLsqr(Lsqr):
             return self._start_again()
         if best.error <= system.rtol * best.objective:
             return Status.LEAST_SQUARES
-        self._at_floor = system.is_rounding(best.error, best.floor, best.objective)
+        # If rounding is most of a residual that is far from zero, x has diverged in the null space.
+        is_sound = best.error <= max(best.objective / 100, system.eps**0.5 * system.b_norm)
+        self._at_floor = is_sound and system.is_rounding(best.error, best.floor, best.objective)
         return Status.LEAST_SQUARES if self._at_floor else Status.STALLED
 
     def _start_again(self) -> Status | None:
@@ -217,5 +279,5 @@ class VerifiedLsqr(Lsqr):
     def findings(self) -> Findings:
         side = self._side
         rank, condition = (side.rank, side.condition) if side else (None, None)
-        computed = side is not None and side.factor.resolved
-        return Findings(rank, condition, computed, self._at_floor, ill_posed=self._ill_posed)
+        at_floor = self._at_floor or (self._is_blind and not self._is_computed)
+        return Findings(rank, condition, self._is_computed, at_floor, ill_posed=self._ill_posed)

@@ -1,0 +1,162 @@
+"""The least singular value and the null space of A, from solving A z = 0 from a random start.
+
+A solve for b meets a weak direction only if A^H r shows it, and A^H shrinks it too. A random z
+has as much of every direction, and LSQR cannot remove one without meeting its singular value.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg import norm
+from ..._result import Status
+from ..._rows.base import Rows
+from ..._rows.blocks import read_only, stack
+from ..._rows.derived import held
+from ..._rows.local import over
+from ..._typing import Array
+from ..factored.normal import column_norms
+from ..factored.nullspace import rank_tolerance
+from ..system import System
+from .lsqr import Lsqr
+from .scaling import cached_norms
+
+#: A random vector has less than this along a given direction about once in 100,000 draws.
+_NOTHING = 1e-5
+#: Products with A, and with its adjoint, can be brought down to so many units of rounding.
+_ROUNDING = 8
+#: A sample has this many rows for each column, which is the least work for a Gaussian A, and this
+#: many entries in each if it is sparse. It is repaid if it is at most this share of the rows.
+_SAMPLE_ROWS, _SAMPLE_ENTRIES, _SAMPLE_SHARE = 3, 64, 1 / 2
+#: A sample is given up after so many iterations, or if its columns or its singular values fall so
+#: far below those of a typical one.
+_SAMPLE_ITERATIONS, _THIN, _WEAK = 96, 1 / 4, 1e-3
+
+
+class Probe(NamedTuple):
+    #: The part of any r that A can fit is at most |A^H r / gains|.
+    gains: Array
+    #: If not, the probe did not finish, and the true gains may be any amount smaller.
+    is_sure: bool
+    #: Which columns may take part in a dependency.
+    dependent: Array
+
+
+class _Outcome(NamedTuple):
+    z: Array
+    #: |A z|, and the norm of z for unit columns.
+    residual: float
+    size: float
+    #: At least one over the square of each singular value whose direction has left z.
+    inverse: float
+    #: Whether all that is left of z is null.
+    is_done: bool
+
+
+def probe(system: System, spent: int, is_scaled: bool = True) -> Probe:
+    """Of A without damping, for at most a few times the iterations that a solve has `spent`.
+
+    The columns of an operator are scaled only if `is_scaled`, since their norms cost products.
+    """
+    iterations, is_scaled = 64 + 4 * spent, is_scaled or not system.rows.matrix_free
+    key = "probe", system.a_exponent, system.b.dtype, is_scaled, _slack_allowed(system)
+    allowed, found = system.cache.get(key, (0, None))
+    if found is None or (not found.is_sure and 2 * allowed < iterations):
+        found = _probe(system, iterations, is_scaled)
+        system.cache[key] = iterations, found
+    return found
+
+
+def probe_share(rows: Rows) -> float:
+    """Roughly the work of a probe, over that of a solve."""
+    return min(2 * (_sample_size(rows) or math.inf) / rows.shape[0], 1)
+
+
+def _sample_size(rows: Rows) -> int | None:
+    """How many rows may stand in for A, which shrinks no vector more than some of its rows do."""
+    m, n = rows.shape
+    if rows.matrix_free:
+        return None
+    size = max(_SAMPLE_ROWS * n, int(_SAMPLE_ENTRIES * n / max(rows.row_entries, 1)))
+    fits = 4 * size * rows.row_entries * rows.dtype.itemsize <= rows.memory
+    return size if fits and size <= _SAMPLE_SHARE * m else None
+
+
+def _slack_allowed(system: System) -> bool:
+    """Whether rounding leaves room to meet `rtol` by a bound that is far from sharp."""
+    return system.rtol * _WEAK > 16 * system.eps
+
+
+def _probe(system: System, iterations: int, is_scaled: bool) -> Probe:
+    rows, norms = over(system.rows).unshared(), cached_norms(system, 32 if is_scaled else 6)
+    weights = np.where(norms > 0, norms, norms.max() or 1)
+    scale = 1 / weights if is_scaled else None
+    z = np.random.default_rng(0).standard_normal(len(norms)) * (norms > 0) / weights
+    end, inverse = _on_sample(system, rows, z, norms, weights), 0.0
+    if end is not None:
+        z, inverse = end.z, end.inverse
+    if end is None or end.size > _NOTHING:
+        end = _shrink(system, rows, z, weights, scale, iterations)
+        inverse += end.inverse
+    gains = (weights if is_scaled else np.ones(len(z))) / math.sqrt(inverse or 1)
+    is_noise = not (gains / weights).max() > rank_tolerance(system.b.dtype)
+    gains = weights if is_noise else gains
+    left = abs(end.z * weights)
+    if end.size <= _NOTHING:
+        dependent = np.zeros(len(z), bool)
+    elif end.is_done or end.residual <= 1e-11 * end.size:
+        dependent = left > 1e-7 * left.max()
+    else:
+        dependent = np.ones(len(z), bool)
+    return Probe(gains, end.is_done and not is_noise, dependent)
+
+
+def _on_sample(
+    system: System, rows: Rows, z: Array, norms: Array, weights: Array
+) -> _Outcome | None:
+    """None if a sample does not help. It is the first rows, which need no copying."""
+    if (size := _sample_size(rows)) is None:
+        return None
+    if rows.in_memory() is None:
+        parts = np.array_split(np.arange(size), math.ceil(size / rows.block_rows))
+        matrix = stack([rows.read(part).copy() for part in parts])
+    else:
+        matrix = rows.read(np.arange(size))
+    sample, share = held(matrix, rows), size / rows.shape[0]
+    if (column_norms(sample) < _THIN * math.sqrt(share) * norms).any():
+        return None
+    end = _shrink(system, sample, z, weights, 1 / weights, _SAMPLE_ITERATIONS)
+    if not end.is_done or end.inverse * _WEAK**2 > 1:
+        return None
+    # Without room for the bound, take the other rows to be like these.
+    return end if _slack_allowed(system) else end._replace(inverse=end.inverse * share)
+
+
+def _shrink(
+    system: System, rows: Rows, z: Array, weights: Array, scale: Array | None, iterations: int
+) -> _Outcome:
+    zero, null = read_only(np.zeros(rows.shape[0], system.b.dtype)), _ROUNDING * system.eps
+    null *= math.sqrt(rows.shape[0] / system.rows.shape[0])
+    with np.errstate(over="ignore"):
+        z = z.astype(zero.dtype)
+    homogeneous = dataclasses.replace(system, rows=rows, b=zero, b_norm=0.0, x0=z, damp=0.0)
+    lsqr = Lsqr(homogeneous, z, scale=scale)
+    state = lsqr.state
+    state["conlim"], state["strict"] = math.inf, True
+    status, begun = lsqr.begin(), norm(weights * z)
+    while True:
+        z, residual = lsqr.solution(), lsqr.residual
+        size = norm(weights * z)
+        is_done = size <= _NOTHING or residual <= null * size
+        is_stuck = status is Status.BREAKDOWN or not (state["arnorm"] or lsqr.istop)
+        if is_done or is_stuck or lsqr.iterations >= iterations:
+            return _Outcome(z, residual, size, float(state["dnorm2"]), is_done)
+        # The recurrence carries the rounding of the z that it began from.
+        stale = 4 * null * begun if size < begun / 2 else 0.0
+        if lsqr.istop > 1 or residual <= stale:
+            status, begun, lsqr.istop = lsqr.begin(), size, 0
+        else:
+            state["small"] = max(0.8 * residual * _NOTHING / size, 0.8 * null * size, stale)
+            status = lsqr.advance(iterations, 0)
