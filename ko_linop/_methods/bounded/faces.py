@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from ..factored.dense import DenseFactor
 from ..factored.method import factorisation_of, problem_of
 from ..factored.normal import residual
 from ..factored.nullspace import FINEST, rank_tolerance
+from ..krylov.probe import probe
 from ..system import System
 
 
@@ -55,6 +57,10 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def descend(self, point: Point, effort: int) -> Array:
         """A step within the bounds, that may change the face, from about `effort` passes."""
+
+    def bound(self, point: Point) -> float:
+        """At least the length of the step on the face, for when `newton` gives none."""
+        return math.inf
 
 
 class Compressed(Stepper):
@@ -137,6 +143,14 @@ class Projected(Stepper):
         self._system, self.weights, self._worth_factoring = system, weights, worth_factoring
         self._matrix: Matrix | None = None
         self.passes = 0
+        # What is learnt of a face is of no use to another solve.
+        self._probed = dataclasses.replace(system, cache=dict(system.cache))
+
+    def bound(self, point: Point) -> float:
+        gradient, damp = point.gradient.real * point.is_free, self._system.damp
+        if norm(gradient) <= damp * self._system.rtol * point.objective:
+            return norm(gradient) / damp if damp else 0.0
+        return norm(gradient / probe(self._probed, self.passes, columns=point.is_free).gains)
 
     def newton(self, point: Point) -> tuple[Array, float] | None:
         system, is_free, step = self._system, point.is_free, np.zeros(len(point.x))

@@ -106,13 +106,17 @@ class Bounded(Method):
         self._newton, self._gain = stepper.newton(self._point), gain
         return self.check() or self._stalled()
 
-    def _error(self) -> float:
-        """|A (x - x*)|: computed on the face, or estimated from the last gain and the cosines."""
+    def _error(self, goal: float) -> float:
+        """|A (x - x*)|: computed on the face, or estimated from the last gain and the cosines.
+
+        Those overlook columns that are nearly parallel, so an estimate within `goal` is checked.
+        """
         if self._newton is not None:
             return self._newton[1]
         point = self._point
         cosines = norm((point.gradient.real / self._stepper.weights)[point.is_free])
-        return max(10 * cosines, self._gain**0.5) if cosines else 0.0
+        estimate = max(10 * cosines, self._gain**0.5) if cosines else 0.0
+        return max(estimate, self._stepper.bound(point)) if estimate <= goal else estimate
 
     def _stalled(self) -> Status | None:
         system, point = self.system, self._point
@@ -122,7 +126,7 @@ class Bounded(Method):
         if not (system.rtol or system.tolerance) or self._idle == 0:
             return None
         floor *= 1 if self._newton else 10  # the margin of the estimate
-        self._at_floor = system.is_rounding(self._error(), floor, point.objective)
+        self._at_floor = system.is_rounding(self._error(floor), floor, point.objective)
         if self._at_floor:
             return Status.LEAST_SQUARES
         return Status.STALLED if self._idle >= _PATIENCE else None
@@ -132,7 +136,8 @@ class Bounded(Method):
         status, self.residual = self.judge(point.objective), point.residual
         if status or not system.rtol:
             return status
-        return Status.LEAST_SQUARES if self._error() <= system.rtol * point.objective else None
+        goal = system.rtol * point.objective
+        return Status.LEAST_SQUARES if self._error(goal) <= goal else None
 
     def solution(self) -> Array:
         return self._point.x.astype(self.system.b.dtype)

@@ -21,7 +21,7 @@ from ..factored.normal import column_norms
 from ..factored.nullspace import rank_tolerance
 from ..system import System
 from .lsqr import Lsqr
-from .scaling import cached_norms
+from .scaling import cached_norms, column_weights
 
 #: A random vector has less than this along a given direction about once in 100,000 draws.
 _NOTHING = 1e-5
@@ -36,9 +36,10 @@ _SAMPLE_ITERATIONS, _THIN, _WEAK = 96, 1 / 4, 1e-3
 
 
 class Probe(NamedTuple):
-    #: The part of any r that A can fit is at most |A^H r / gains|.
+    #: |A (x - x*)| is at most |A^H r / gains|, with the rows ``damp I`` counted as part of A.
     gains: Array
-    #: If not, the probe did not finish, and the true gains may be any amount smaller.
+    #: Whether the probe finished. If not, meeting `rtol` by that bound takes A^H r down to rounding,
+    #: which hides no more error than rounding A would cause.
     is_sure: bool
     #: Which columns may take part in a dependency.
     dependent: Array
@@ -55,18 +56,26 @@ class _Outcome(NamedTuple):
     is_done: bool
 
 
-def probe(system: System, spent: int, is_scaled: bool = True) -> Probe:
-    """Of A without damping, for at most a few times the iterations that a solve has `spent`.
+def probe(
+    system: System, spent: int, is_scaled: bool = True, columns: Array | None = None
+) -> Probe:
+    """Of A or some of its `columns`, for a few times the iterations that a solve has `spent`.
 
-    The columns of an operator are scaled only if `is_scaled`, since their norms cost products.
+    An operator's columns are scaled only if `is_scaled`, since good norms cost many products.
     """
     iterations, is_scaled = 64 + 4 * spent, is_scaled or not system.rows.matrix_free
-    key = "probe", system.a_exponent, system.b.dtype, is_scaled, _slack_allowed(system)
+    probes, chosen = 32 if is_scaled else 6, None if columns is None else columns.tobytes()
+    key = "probe", system.a_exponent, system.b.dtype, is_scaled, _has_room(system), chosen
     allowed, found = system.cache.get(key, (0, None))
     if found is None or (not found.is_sure and 2 * allowed < iterations):
-        found = _probe(system, iterations, is_scaled)
+        norms = cached_norms(system, probes) * (1 if columns is None else columns)
+        found = _probe(system, norms, iterations, is_scaled)
         system.cache[key] = iterations, found
-    return found
+    gains = found.gains
+    if not found.is_sure:
+        least = _ROUNDING * system.eps / max(system.rtol, system.eps)
+        gains = np.minimum(gains, least * column_weights(system, probes))
+    return Probe(np.hypot(gains, system.damp), found.is_sure, found.dependent)
 
 
 def probe_share(rows: Rows) -> float:
@@ -84,15 +93,15 @@ def _sample_size(rows: Rows) -> int | None:
     return size if fits and size <= _SAMPLE_SHARE * m else None
 
 
-def _slack_allowed(system: System) -> bool:
+def _has_room(system: System) -> bool:
     """Whether rounding leaves room to meet `rtol` by a bound that is far from sharp."""
     return system.rtol * _WEAK > 16 * system.eps
 
 
-def _probe(system: System, iterations: int, is_scaled: bool) -> Probe:
-    rows, norms = over(system.rows).unshared(), cached_norms(system, 32 if is_scaled else 6)
-    weights = np.where(norms > 0, norms, norms.max() or 1)
-    scale = 1 / weights if is_scaled else None
+def _probe(system: System, norms: Array, iterations: int, is_scaled: bool) -> Probe:
+    """Without damping, and of the columns whose `norms` are not zero."""
+    rows, weights = over(system.rows).unshared(), np.where(norms > 0, norms, norms.max() or 1)
+    scale = (norms > 0) / weights if is_scaled else None
     z = np.random.default_rng(0).standard_normal(len(norms)) * (norms > 0) / weights
     end, inverse = _on_sample(system, rows, z, norms, weights), 0.0
     if end is not None:
@@ -127,11 +136,11 @@ def _on_sample(
     sample, share = held(matrix, rows), size / rows.shape[0]
     if (column_norms(sample) < _THIN * math.sqrt(share) * norms).any():
         return None
-    end = _shrink(system, sample, z, weights, 1 / weights, _SAMPLE_ITERATIONS)
+    end = _shrink(system, sample, z, weights, (norms > 0) / weights, _SAMPLE_ITERATIONS)
     if not end.is_done or end.inverse * _WEAK**2 > 1:
         return None
     # Without room for the bound, take the other rows to be like these.
-    return end if _slack_allowed(system) else end._replace(inverse=end.inverse * share)
+    return end if _has_room(system) else end._replace(inverse=end.inverse * share)
 
 
 def _shrink(

@@ -25,9 +25,6 @@ from .scaling import column_weights
 #: Without a factor, noise fitting is endured for this many iterations, which finish a system whose
 #: condition number is about 1,000. With one, an operator is ill-posed above this condition number.
 _PATIENCE, _ILL_POSED = 2048, 1e6
-#: A^H r can be brought down to so many units of rounding. That hides an error of at most as many
-#: times the condition number, which rounding A would cause anyway.
-_LEAST_COSINE = 8
 #: Iterating until the error has fallen by this factor costs less than a probe.
 _CHEAP_FALL = 1e4
 
@@ -167,11 +164,7 @@ class VerifiedLsqr(Lsqr):
             self._gains = gains
             return
         found = probe(system, spent, self._scale is not None)
-        gains, self._is_blind = found.gains, not found.is_sure
-        if self._is_blind:
-            least = _LEAST_COSINE * system.eps / max(system.rtol, system.eps)
-            gains = np.minimum(gains, least * self._weights)
-        self._gains = np.hypot(gains, system.damp)
+        self._gains, self._is_blind = found.gains, not found.is_sure
         if self._is_blind or self._bound() > _CHEAP_FALL * self._own_estimate():
             self._side = self._side or self._affordable(256 + 16 * spent)
         if self._is_computed:
