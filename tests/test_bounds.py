@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ko_linop import Status, as_row_operator, prepare, solve
 
-from .helpers import UserRows, assert_close, normal, read_problem, system
+from .helpers import UserRows, assert_close, best_fit, normal, read_problem, system
 from .test_options import bounded_ridge
 
 
@@ -114,6 +114,23 @@ def test_many_columns(store, damp):
     x, least = optimize.nnls(A, b, maxiter=10**5)
     assert result.status is Status.LEAST_SQUARES
     assert norm(A @ (result.x - x)) <= 1e-6 * least
+
+
+def test_a_face_whose_factor_is_beyond_the_budget():
+    A, b, _ = system(1500, 600, density=0.01, noise=0.5)
+    result = solve(as_row_operator(sparse.csr_array(A), memory=10**4), b, bounds=(-1, None))
+    shift, least = optimize.nnls(A, b + A.sum(axis=1), maxiter=10**5)
+    assert result.status is Status.LEAST_SQUARES
+    assert norm(A @ (result.x + 1 - shift)) <= 1e-5 * least
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-9, 1e-11])
+def test_no_success_short_of_the_fit_with_nearly_parallel_columns(gap):
+    A, b, _ = system(600, 30, noise=0.1)
+    A[:, 1] = A[:, 0] + gap * np.random.default_rng(1).standard_normal(600)
+    result = solve(as_row_operator(A, memory=1), b, bounds=(-1e14, None), maxiter=8)
+    fit = best_fit(A, b)
+    assert result.converged == (norm(A @ result.x - fit) <= 1e-5 * norm(b - fit))
 
 
 def test_bounds_that_do_not_bind_give_the_nearest_minimiser():

@@ -16,6 +16,7 @@ from ..._linalg import adjoint, double, lapack_threads, norm, squared_norm
 from ..._rows.blocks import read_only
 from ..._rows.derived import held
 from ..._typing import Array, Matrix
+from ..factored.analysis import TooLargeError
 from ..factored.dense import DenseFactor
 from ..factored.method import factorisation_of, problem_of
 from ..factored.normal import residual
@@ -167,8 +168,11 @@ class Projected(Stepper):
         start = (system.x0.real - point.x)[is_free] if system.damp else step[is_free]
         rows = held(self._matrix[:, is_free], system.rows)
         face = dataclasses.replace(system, rows=rows, b=r, x0=start, bounds=None, cache={})
-        side, first = factorisation_of(face)
-        if not side.factor.resolved:
+        try:
+            side, first = factorisation_of(face)
+        except TooLargeError:  # a sparse factor's size is known only once it has been analysed
+            side = None
+        if side is None or not side.factor.resolved:
             self._worth_factoring, self._matrix = lambda passes: False, None
             return None
         self.condition = side.factor.condition
