@@ -124,7 +124,9 @@ class Refinement:
             spare = self._system.rows.shape[0] - (side.rank or 0)
             noise = best.residual / math.sqrt(spare) if spare else 0.0
             noisy = condition > 1e6 or noise * condition / factor.largest > best.size / 3
-        found = Findings(side.rank, side.condition, factor.resolved, self._at_floor, noisy)
+        # An error that is computed to be below the floor is known only to be near it.
+        at_floor = self._at_floor or best.floor > self._system.rtol * best.objective
+        found = Findings(side.rank, side.condition, factor.resolved, at_floor, noisy)
         return found if factor.resolved else found._replace(unresolved=True)
 
 
