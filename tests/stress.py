@@ -23,7 +23,7 @@ from numpy.linalg import norm
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from ko_linop import ConvergenceWarning, Status, solve
+from ko_linop import ConvergenceWarning, Status, as_row_operator, solve
 
 from .helpers import UserRows, normal
 
@@ -48,6 +48,8 @@ class Case(NamedTuple):
     damp: float
     rtol: float
     store: str
+    #: The budget in bytes, if it is to rule out a factor.
+    memory: int | None = None
 
 
 def _shape(rng):
@@ -78,9 +80,46 @@ def _matrix(rng, m, n, dtype):
     return A
 
 
+def _store(rng):
+    weights = np.array([weight for _, weight in STORES.values()])
+    return str(rng.choice(list(STORES), p=weights / weights.sum()))
+
+
+def _easy_but_for_a_few_directions(rng, dtype):
+    """LSQR is quick on these, and no factor checks it: one is too dear, or beyond the budget."""
+    is_large = rng.random() < 0.1
+    n = int(rng.integers(110, 200) if is_large else rng.integers(12, 60))
+    m, digits = (
+        n * int(rng.choice([3, 6, 12] if is_large else [3, 10, 30])),
+        np.finfo(dtype).precision,
+    )
+    A = normal(rng, (m, n), dtype) * (rng.random((m, n)) < rng.choice([1, 1, 0.2]))
+    weak = np.zeros(m, dtype)
+    for j in range(rng.choice([0, 1, 1, 1, 3])):
+        apart = normal(rng, m, dtype) * (np.arange(m) < rng.choice([1, m, m]))
+        apart = rng.permutation(apart) * np.sqrt(m) / norm(apart)
+        others = rng.integers(6, n, rng.choice([1, 1, 4]))
+        A[:, j] = A[:, others].sum(axis=1) + 10 ** -rng.uniform(1, 0.78 * digits) * apart
+        weak = weak + apart * rng.choice([0, 1e-3, 1])
+    if rng.random() < 0.3:
+        A[:, 3] = A[:, 4] * rng.choice([0, 1]) - A[:, 5] * rng.choice([0, 2])
+    if rng.random() < 0.2:
+        A, weak, (m, n) = A.T.copy(), 0, (n, m)
+    columns = 10 ** (rng.uniform(-1, 1, n) * rng.choice([0, 0, 0, 0.5, 2]))
+    b = A @ normal(rng, n, dtype) + (normal(rng, m, dtype) + weak) * rng.choice([1e-3, 0.1, 10])
+    x0 = normal(rng, n, dtype) / columns * (rng.random() < 0.25)
+    damp = float(np.sqrt(m) * 10 ** rng.uniform(-0.6 * digits, 0) * (rng.random() < 0.15))
+    rtol = rng.choice([1e-3, 1e-5] if dtype in "fF" else [1e-3, 1e-5, 1e-5, 1e-8])
+    arrays = (v.astype(dtype) for v in (A * columns, b, x0))
+    memory = None if is_large else 44 * min(m, n) ** 2
+    return Case(*arrays, damp * (n <= 200), float(rtol), _store(rng), memory)
+
+
 def draw(seed):
     rng = np.random.default_rng(seed)
     (m, n), dtype = _shape(rng), rng.choice(list("dDfF"), p=[0.6, 0.2, 0.15, 0.05])
+    if seed % 5 == 2:
+        return _easy_but_for_a_few_directions(rng, dtype)
     A = _matrix(rng, m, n, dtype)
     columns = 10 ** (rng.uniform(-1, 1, n) * rng.choice([0, 1.5, 3, 4.5, 5.5]))
     rows = 10 ** (rng.uniform(-1, 1, (m, 1)) * rng.choice([0, 0, 0, 1.5, 4.5]))
@@ -95,9 +134,7 @@ def draw(seed):
     damp = float(np.median(norm(A, axis=0)) * 10 ** rng.uniform(-4, 0) * (rng.random() < 0.15))
     damp *= n <= 200  # the reference would take too long
     rtol = rng.choice([1e-3, 1e-5] if dtype in "fF" else [1e-3, 1e-5, 1e-5, 1e-8, 1e-11])
-    weights = np.array([weight for _, weight in STORES.values()])
-    store = rng.choice(list(STORES), p=weights / weights.sum())
-    return Case(A, b.astype(dtype), x0.astype(dtype), damp, float(rtol), str(store))
+    return Case(A, b.astype(dtype), x0.astype(dtype), damp, float(rtol), _store(rng))
 
 
 def _least_norm(unit, norms, r0, rank):
@@ -175,6 +212,7 @@ def run(seed, method="auto"):
     held, options = STORES[case.store][0](case.A), {"damp": case.damp, "rtol": case.rtol}
     with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
         warnings.simplefilter("ignore", ConvergenceWarning)
+        held = as_row_operator(held, memory=case.memory) if case.memory else held
         return judge(case, solve(held, case.b, case.x0, method=method, **options))
 
 

@@ -89,7 +89,14 @@ def test_an_unreachable_tolerance_gives_the_best_iterate(method):
 @pytest.mark.parametrize("seeds", np.split(np.arange(800), 4), ids=range(4))
 def test_generated_systems(seeds):
     verdicts = {seed: stress.run(seed) for seed in seeds}
-    assert {seed: v for seed, v in verdicts.items() if v not in ("ok", "unclear")} == {}
+    # Without a factor, LSQR may give up on a condition number near rtol / eps.
+    wrong = {
+        seed: verdict
+        for seed, verdict in verdicts.items()
+        if verdict not in ("ok", "unclear")
+        and (verdict != "gave up" or not stress.draw(seed).memory)
+    }
+    assert wrong == {}
     assert sum(verdict == "ok" for verdict in verdicts.values()) > 0.9 * len(seeds)
 
 

@@ -80,7 +80,7 @@ def _with_unit_rows(
     yield (trial := Trial(lsqr, limits.QUICK_ITERATIONS))
     scaled = None if trial.ended else with_unit_rows(system, limits.UNEVEN_ROWS)
     if scaled is not None:
-        lsqr = VerifiedLsqr(scaled, lsqr.solution(), lambda iterations: None)
+        lsqr = VerifiedLsqr(scaled, lsqr.solution(), affordable=None)
         yield UnitRowsTrial(lsqr, system, factor_time)
     return checked_lsqr(system, lsqr.solution()) if scaled or trial.ended else lsqr
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._kernels import lsqr as kernels
 from ..._kernels.lsqr import PRODUCT, SCALE, TAIL, D, V, W
-from ..._linalg import squared_norm
+from ..._linalg import norm, squared_norm
 from ..._result import Status
 from ..._rows.local import over
 from ..._rows.passes import DataVector
@@ -45,7 +45,7 @@ class Lsqr(Method):
         self.var = np.zeros(n if calc_var else 0)
         self.istop = 0
         self._start, self._vectors = start, np.zeros((5 if scale is None else 7, n), start.dtype)
-        self._scale = None if scale is None else scale.astype(np.finfo(start.dtype).dtype)
+        self.scale = None if scale is None else scale.astype(np.finfo(start.dtype).dtype)
         if scale is not None:
             self._vectors[SCALE] = scale
         self._products = over(rows).own_products(start.dtype)
@@ -72,12 +72,12 @@ class Lsqr(Method):
                 vectors[TAIL] = tail = system.damp * (self._start - system.x0)
                 product += system.damp * tail
                 beta = math.sqrt(u2 + squared_norm(tail))
-            v[:] = product if self._scale is None else self._scale * product
+            v[:] = product if self.scale is None else self.scale * product
             size = math.sqrt(squared_norm(v))
             v /= np.float64(size or 1)
         alpha = size / beta if beta else 0.0
-        if self._scale is not None:
-            vectors[-1] = self._scale * v
+        if self.scale is not None:
+            vectors[-1] = self.scale * v
         vectors[W], product[:] = v, 0
         state["alpha"], state["beta"], state["spectral"] = (
             alpha,
@@ -130,6 +130,11 @@ class Lsqr(Method):
     def check(self) -> Status | None:
         return None
 
+    def gradient(self, weights: Array) -> float:
+        """The recurrence's |A^H r / weights| / |r|."""
+        state, weights = self.state, weights if self.scale is None else weights * self.scale
+        return float(state["arnorm"] / (state["rnorm"] or 1)) * norm(self._vectors[V] / weights)
+
     def solution(self) -> Array:
         change = self._vectors[D]
-        return self._start + (change if self._scale is None else self._scale * change)
+        return self._start + (change if self.scale is None else self.scale * change)

@@ -25,6 +25,8 @@ from .scaling import cached_norms, column_weights
 
 #: A random vector has less than this along a given direction about once in 100,000 draws.
 _NOTHING = 1e-5
+#: Not one that A may have been drawn with, or z could be one of its rows.
+_SEED = 0x9E3779B9
 #: Products with A, and with its adjoint, can be brought down to so many units of rounding.
 _ROUNDING = 8
 #: A sample has this many rows for each column, which is the least work for a Gaussian A, and this
@@ -38,8 +40,8 @@ _SAMPLE_ITERATIONS, _THIN, _WEAK = 96, 1 / 4, 1e-3
 class Probe(NamedTuple):
     #: |A (x - x*)| is at most |A^H r / gains|, with the rows ``damp I`` counted as part of A.
     gains: Array
-    #: Whether the probe finished. If not, meeting `rtol` by that bound takes A^H r down to rounding,
-    #: which hides no more error than rounding A would cause.
+    #: Whether the probe finished. If not, meeting `rtol` by that bound takes A^H r down to
+    #: rounding, which hides no more error than rounding A would cause.
     is_sure: bool
     #: Which columns may take part in a dependency.
     dependent: Array
@@ -102,7 +104,7 @@ def _probe(system: System, norms: Array, iterations: int, is_scaled: bool) -> Pr
     """Without damping, and of the columns whose `norms` are not zero."""
     rows, weights = over(system.rows).unshared(), np.where(norms > 0, norms, norms.max() or 1)
     scale = (norms > 0) / weights if is_scaled else None
-    z = np.random.default_rng(0).standard_normal(len(norms)) * (norms > 0) / weights
+    z = np.random.default_rng(_SEED).standard_normal(len(norms)) * (norms > 0) / weights
     end, inverse = _on_sample(system, rows, z, norms, weights), 0.0
     if end is not None:
         z, inverse = end.z, end.inverse
@@ -110,6 +112,7 @@ def _probe(system: System, norms: Array, iterations: int, is_scaled: bool) -> Pr
         end = _shrink(system, rows, z, weights, scale, iterations)
         inverse += end.inverse
     gains = (weights if is_scaled else np.ones(len(z))) / math.sqrt(inverse or 1)
+    # A singular value that counts as null was met only by chasing the rounding in A z.
     is_noise = not (gains / weights).max() > rank_tolerance(system.b.dtype)
     gains = weights if is_noise else gains
     left = abs(end.z * weights)
@@ -146,6 +149,7 @@ def _on_sample(
 def _shrink(
     system: System, rows: Rows, z: Array, weights: Array, scale: Array | None, iterations: int
 ) -> _Outcome:
+    """Run LSQR on ``rows z = 0`` until z is gone or null, or for so many iterations."""
     zero, null = read_only(np.zeros(rows.shape[0], system.b.dtype)), _ROUNDING * system.eps
     null *= math.sqrt(rows.shape[0] / system.rows.shape[0])
     with np.errstate(over="ignore"):

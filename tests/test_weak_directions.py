@@ -1,0 +1,124 @@
+"""Systems on which LSQR is quick but for a few directions, which A^H r hardly shows."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from numpy.linalg import norm
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from ko_linop import Status, as_row_operator, prepare, solve
+
+from . import stress
+from .helpers import UserRows, assert_close, best_fit, nearest, normal, system
+
+
+def nearly_parallel(m, n, gap, signal, density=1.0):
+    """A, a noisy b, and its best fit. b has `signal` times what tells two columns apart."""
+    rng = np.random.default_rng(0)
+    A = normal(rng, (m, n)) * (rng.random((m, n)) < density)
+    A[:, 1] = A[:, 0] + gap * normal(rng, m) * (A[:, 0] != 0)
+    # The difference is exact, so the reference has the same range and is well conditioned.
+    plain = np.c_[A[:, :1], (A[:, 1] - A[:, 0]) / gap, A[:, 2:]]
+    b = A @ normal(rng, n) + normal(rng, m) + signal * plain[:, 1]
+    return A, b, plain @ np.linalg.lstsq(plain, b)[0]
+
+
+def assert_fit(A, b, x, fit):
+    assert norm(A @ x - fit) <= 1e-5 * norm(b - fit)
+
+
+def without_factor(A):
+    """The budget is just too small for one."""
+    return as_row_operator(A, memory=47 * min(A.shape) ** 2)
+
+
+@pytest.mark.parametrize(("gap", "signal"), [(1e-9, 3), (1e-7, 0), (1e-5, 0)])
+@pytest.mark.parametrize("method", ["auto", "lsqr"])
+@pytest.mark.parametrize(
+    ("m", "density", "store"),
+    [
+        (8000, 1, np.asarray),
+        (1500, 1, np.asarray),
+        (1500, 1, aslinearoperator),
+        (1500, 1, without_factor),
+        (5000, 0.02, sparse.csr_array),
+    ],
+)
+def test_nearly_parallel_columns(m, density, store, method, gap, signal):
+    A, b, fit = nearly_parallel(m, 400, gap, signal, density)
+    result = solve(store(A), b, method=method)
+    assert result.status is Status.LEAST_SQUARES
+    assert_fit(A, b, result.x, fit)
+
+
+def test_beside_dependent_columns():
+    A, b, fit = nearly_parallel(4000, 300, 1e-8, 0)
+    A = np.c_[A, A[:, 5] - A[:, 6], np.zeros(4000)]
+    for held in (A, without_factor(A)):
+        result = solve(held, b)
+        assert result.status is Status.LEAST_SQUARES
+        assert_fit(A, b, result.x, fit)
+
+
+def test_nearly_parallel_rows_of_a_wide_matrix():
+    A = nearly_parallel(3000, 300, 1e-9, 0)[0].T
+    b = normal(np.random.default_rng(1), 300)
+    result = solve(A, b)
+    assert result.status is Status.CONVERGED
+    assert norm(b - A @ result.x) <= 1e-5 * norm(b)
+
+
+def test_a_start_that_fits_all_but_the_weak_direction():
+    A, b, fit = nearly_parallel(1500, 300, 1e-8, 3)
+    x0 = np.linalg.lstsq(A, b, 1e-5)[0]
+    assert_fit(A, b, solve(without_factor(A), b, x0).x, fit)
+
+
+def test_faint_damping_does_not_hide_the_direction():
+    A, b, _ = nearly_parallel(3000, 300, 1e-8, 3)
+    A_damped, b_damped = np.r_[A, 1e-7 * np.eye(300)], np.r_[b, np.zeros(300)]
+    assert_fit(A_damped, b_damped, solve(A, b, damp=1e-7).x, best_fit(A_damped, b_damped))
+
+
+def test_on_dask_and_for_many_right_hand_sides():
+    A, b, fit = nearly_parallel(3000, 300, 1e-8, 3)
+    assert_fit(A, b, solve(da.from_array(A, (1500, -1)), b).x, fit)
+    X = solve(without_factor(A), np.c_[b, -2 * b]).x
+    assert_fit(A, b, X[:, 0], fit)
+    assert_fit(A, b, X[:, 1] / -2, fit)
+
+
+@pytest.mark.parametrize("method", ["factored", "lsqr"])
+def test_the_message_says_when_rounding_is_the_limit(method):
+    for gap, verdict in (1e-3, "within rtol"), (1e-11, "as small as rounding allows"):
+        A, b, fit = nearly_parallel(1500, 300, gap, 3)
+        result = solve(A if method == "factored" else without_factor(A), b, method=method)
+        assert verdict in result.message
+        assert norm(A @ result.x - fit) <= max(1e-5, 1e-14 / gap) * norm(b - fit)
+
+
+@pytest.mark.parametrize("seed", [652, 1812, 9637])
+def test_generated_systems_on_which_x_diverges_or_the_probe_is_unsure(seed):
+    assert stress.run(seed) in ("ok", "gave up")
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+def test_a_tall_easy_system_is_probed_on_a_few_rows_and_not_factored(dependent):
+    A, b, _ = system(8000, 200, noise=0.1)
+    A[:, 0] = A[:, 1] - A[:, 2] if dependent else A[:, 0]
+    rows = UserRows(A)
+    result = solve(rows, b, method="lsqr")
+    assert_close(result.x, nearest(A, b, np.zeros(200)), 1e-5)
+    assert sum(rows.requests) < (result.iterations + 8) * len(A)
+
+
+def test_prepare_probes_once():
+    A, b, _ = system(3000, 300, noise=0.1)
+    rows, reads = UserRows(A), []
+    prepared = prepare(without_factor(rows), method="lsqr")
+    for _ in range(2):
+        rows.requests.clear()
+        result = prepared.solve(b)
+        reads.append(sum(rows.requests) / len(A) - result.iterations)
+    assert reads[1] <= 2 < reads[0] - 5
