@@ -141,6 +141,21 @@ def test_thousands_of_null_directions_and_a_few_weak_ones():
     assert x[-1] == pytest.approx(1e7 * plain[-1], rel=1e-4)
 
 
+@pytest.mark.parametrize("gap", [1e-3, 1e-4, 3e-5, 1e-5, 3e-6])
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_direction_that_is_barely_weak_beside_a_large_null_space(wide, gap):
+    rng = np.random.default_rng(0)
+    B = scattered(rng, 1200, 330, 4).toarray()
+    apart, twins = normal(rng, 1200) * (B[:, 0] != 0), B[:, :280] * rng.uniform(1, 9, 280)
+    A = np.c_[B, twins, B[:, 0] + gap * apart]
+    A = A.T if wide else A
+    b = normal(rng, len(A))
+    result, x = solve(sparse.csr_array(A), b, method="factored"), np.linalg.lstsq(A, b, 1e-12)[0]
+    assert result.status is Status.LEAST_SQUARES
+    assert norm(A @ (result.x - x)) <= 1e-5 * norm(b - A @ x)
+    assert_close(result.x, x, 1e-5)
+
+
 def test_a_dense_row_that_alone_fixes_the_level():
     n = 20_000
     rng, path = (

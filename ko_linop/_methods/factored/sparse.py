@@ -4,6 +4,7 @@ The shift hides the directions that A, with unit columns, shrinks by more than a
 iteration finds them. If they are few, passes over A resolve them as for a dense factor.
 """
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,9 @@ from .nullspace import ImplicitNullSpace, NullBasis, null_level
 
 #: The most weak directions that get a basis, and the copies of it that are alive at once.
 MOST_WEAK, _COPIES = 256, 8
+#: Beside a large null space, a direction of which the filter keeps this much must be deflated too.
+#: The projector would let a trace of it through, and the least norm would take it for null.
+_FAINT = 1e-6
 
 
 def sparse_factor(rows: Rows, cholesky: Cholesky, tolerance: float) -> GramFactor:
@@ -84,15 +88,18 @@ class SingularSparseFactor(GramFactor):
         self.largest = _largest(rows, cholesky, rng)
         level = null_level(tolerance, self.largest)
         most = min(MOST_WEAK // 2, cholesky.spare // (_COPIES * n * cholesky.dtype.itemsize))
-        probe, rounds = cholesky.probe[:, None], 0
-        # The probe is a random weak direction, so if it is null then all of them are.
-        while self._size_in_a(self._purged(probe)) > level * norm(cholesky.probe):
-            rounds, width = rounds + 1, 8 + 2 * self._T.shape[1]
-            if width > most or rounds > 12:
+        for rounds in itertools.count(1):
+            # The probe is a random weak direction, so if it is null then all of them are.
+            left = self._size_in_a(self._purged(cholesky.probe[:, None]))
+            has_weak = left > level * norm(cholesky.probe)
+            if not (has_weak or self._has_faint(rng.standard_normal((n, 1)))):
+                break
+            if (width := 8 + 2 * self._T.shape[1]) > most or rounds > 12:
                 self.resolved, self.condition = False, self.largest / cholesky.shift**0.5
                 self._T = self._GT = self._T[:, :0]
                 return
-            self._extend(self._project(rng.standard_normal((n, width)), False), level)
+            draws = rng.standard_normal((n, width))
+            self._extend(self._weak(draws) if has_weak else self._faint(draws), level)
         self.null = ImplicitNullSpace(self._project, self.scale, norms(self._T.T))
         x = np.zeros(n, cholesky.dtype)
         s = self.scale * residual(rows, rng.standard_normal(rows.shape[0]), x)[1]
@@ -108,10 +115,25 @@ class SingularSparseFactor(GramFactor):
             vectors = vectors - self._solve(self._image(vectors)[0])[0]
         return vectors
 
-    def _extend(self, probes: Array, level: float) -> None:
-        """Add to T the weak directions in `probes`, which unlike the null ones survive A."""
-        weak = self._C.filter(self._C.filter(self._image(probes)[0]))
-        weak = self._deflated(weak)
+    def _weak(self, draws: Array) -> Array:
+        """Directions that the projector keeps but that, unlike the null ones, survive A."""
+        images = self._image(self._project(draws, False))[0]
+        return self._deflated(self._C.filter(self._C.filter(images)))
+
+    def _faint(self, draws: Array) -> Array:
+        """The weakest directions outside T and the null space, if the factor can solve for them."""
+        for _ in range(2):
+            draws = self._deflated(self._solve(self._image(self._C.filter(draws))[0])[0])
+            draws /= np.sqrt(column_squares(draws).max()) or 1
+        return draws
+
+    def _has_faint(self, draw: Array) -> bool:
+        faint = self._faint(draw)
+        kept = self._deflated(self._C.filter(faint))
+        return self._size_in_a(kept) > _FAINT * self._size_in_a(faint)
+
+    def _extend(self, weak: Array, level: float) -> None:
+        """Add these directions to T."""
         weak /= np.sqrt(column_squares(weak).max())
         product, gram = self._image(weak)
         more = split(gram, max(PIVOT * gram.diagonal().real.max(), level**2))[0]
