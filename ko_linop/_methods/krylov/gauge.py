@@ -19,6 +19,8 @@ Affordable = Callable[[int], Factorisation | None]
 
 #: Iterating until the error has fallen by this factor costs less than a probe.
 _CHEAP_FALL = 1e4
+#: Rounding that the weakest direction magnifies by no more than this counts as plain rounding.
+_BENIGN = 256
 
 
 class Gauge:
@@ -55,6 +57,11 @@ class Gauge:
 
     def error(self) -> float:
         return max(self.estimate(), self.bound())
+
+    def unseen(self) -> float:
+        """What single precision in A^H r can hide along a weak direction, and a factor would not."""
+        growth = 0.0 if self._gains is None else float((self.weights / self._gains).min())
+        return 4 * (self._system.eps - 2.0**-52) * growth if growth > _BENIGN else 0.0
 
     @property
     def is_computed(self) -> bool:

@@ -150,7 +150,7 @@ class VerifiedLsqr(Lsqr):
         if gauge.is_computed:
             error, floor = gauge.compute(x)
         else:
-            error = min(max(gauge.error() * objective, scaled), objective)
+            error = min(max((gauge.error() + gauge.unseen()) * objective, scaled), objective)
         return Checkpoint(x, residual, objective, error, floor, scaled)
 
     def _stopped(self) -> Status | None:
@@ -201,7 +201,7 @@ class VerifiedLsqr(Lsqr):
             self._at_floor = best.floor > system.rtol * best.objective
             return Status.LEAST_SQUARES
         # If rounding is most of a residual that is far from zero, x has diverged in the null space.
-        is_sound = best.error <= max(best.objective / 100, system.eps**0.5 * system.b_norm)
+        is_sound = best.error <= max(best.objective / 100, 64 * system.eps * system.b_norm)
         self._at_floor = is_sound and system.is_rounding(best.error, best.floor, best.objective)
         return Status.LEAST_SQUARES if self._at_floor else Status.STALLED
 
