@@ -104,7 +104,7 @@ def test_generated_systems_where_x_diverges_or_single_precision_hides_the_error(
 
 
 @pytest.mark.parametrize("dependent", [False, True])
-def test_a_tall_easy_system_is_probed_on_a_few_rows_and_not_factored(dependent):
+def test_a_tall_easy_system_is_surveyed_on_a_few_rows_and_not_factored(dependent):
     A, b, _ = system(8000, 200, noise=0.1)
     A[:, 0] = A[:, 1] - A[:, 2] if dependent else A[:, 0]
     rows = UserRows(A)
@@ -113,7 +113,7 @@ def test_a_tall_easy_system_is_probed_on_a_few_rows_and_not_factored(dependent):
     assert sum(rows.requests) < (result.iterations + 8) * len(A)
 
 
-def test_prepare_probes_once():
+def test_prepare_surveys_once():
     A, b, _ = system(3000, 300, noise=0.1)
     rows, reads = UserRows(A), []
     prepared = prepare(without_factor(rows), method="lsqr")

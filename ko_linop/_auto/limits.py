@@ -32,7 +32,7 @@ UNNOTICED = 5e6
 MANY_ITERATIONS = 256
 #: That second solve is repaid if the norms of the columns differ by more than this factor.
 UNEVEN = 16
-#: Damping of this share of the largest column's norm leaves no dependency for it to find.
+#: Damping of this share of the largest column's norm leaves no dependency to speak of.
 FIRM = 1e-3
 #: Scaling the rows of a wide A needs no second solve, so it is repaid by this factor between their
 #: norms, unless LSQR finishes in so many iterations without.

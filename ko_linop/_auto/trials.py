@@ -6,8 +6,8 @@ import numpy as np
 
 from .._linalg import column_squares
 from .._methods.krylov.kocg import Kocg
-from .._methods.krylov.probe import probe
 from .._methods.krylov.scaling import column_weights
+from .._methods.krylov.survey import survey
 from .._methods.krylov.verified import VerifiedLsqr
 from .._methods.sweeps.method import Sweeps
 from .._methods.sweeps.stopping import ResidualEstimator
@@ -187,7 +187,7 @@ class ScaledTrial(Trial):
     def accepts(self) -> bool:
         system = self.method.system
         if system.damp < limits.FIRM * column_weights(system).max():
-            self.dependent = probe(system, self.method.iterations).dependent
+            self.dependent = survey(system, self.method.iterations).dependent
         return not self.dependent.any()
 
 

@@ -21,7 +21,7 @@ from ..factored.dense import DenseFactor
 from ..factored.method import factorisation_of, problem_of
 from ..factored.normal import residual
 from ..factored.nullspace import FINEST, rank_tolerance
-from ..krylov.probe import probe
+from ..krylov.survey import survey
 from ..system import System
 
 
@@ -145,13 +145,13 @@ class Projected(Stepper):
         self._matrix: Matrix | None = None
         self.passes = 0
         # What is learnt of a face is of no use to another solve.
-        self._probed = dataclasses.replace(system, cache=dict(system.cache))
+        self._surveyed = dataclasses.replace(system, cache=dict(system.cache))
 
     def bound(self, point: Point) -> float:
         gradient, damp = point.gradient.real * point.is_free, self._system.damp
         if norm(gradient) <= damp * self._system.rtol * point.objective:
             return norm(gradient) / damp if damp else 0.0
-        return norm(gradient / probe(self._probed, self.passes, columns=point.is_free).gains)
+        return norm(gradient / survey(self._surveyed, self.passes, columns=point.is_free).gains)
 
     def newton(self, point: Point) -> tuple[Array, float] | None:
         system, is_free, step = self._system, point.is_free, np.zeros(len(point.x))

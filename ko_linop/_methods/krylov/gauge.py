@@ -11,13 +11,13 @@ from ..._typing import Array
 from ..factored.method import Iterate, problem_of
 from ..factored.sides import Factorisation
 from .lsqr import Lsqr
-from .probe import probe, probe_share
 from .scaling import column_weights
+from .survey import survey, survey_share
 
 #: A factorisation, if it adds little to so many iterations of LSQR.
 Affordable = Callable[[int], Factorisation | None]
 
-#: Iterating until the error has fallen by this factor costs less than a probe.
+#: Iterating until the error has fallen by this factor costs less than a survey.
 _CHEAP_FALL = 1e4
 #: Rounding that the weakest direction magnifies by no more than this counts as plain rounding.
 _BENIGN = 256
@@ -35,7 +35,7 @@ class Gauge:
     def __init__(self, lsqr: Lsqr, affordable: Affordable | None) -> None:
         self._lsqr, self._system, self._affordable = lsqr, lsqr.system, affordable
         self.side: Factorisation | None = None
-        #: As in `Probe`.
+        #: As in `Survey`.
         self._gains: Array | None = None
         self.is_sure = True
 
@@ -59,7 +59,7 @@ class Gauge:
         return max(self.estimate(), self.bound())
 
     def unseen(self) -> float:
-        """What single precision in A^H r can hide along a weak direction, and a factor would not."""
+        """What single precision can hide along a weak direction, and a factor would not."""
         growth = 0.0 if self._gains is None else float((self.weights / self._gains).min())
         return 4 * (self._system.eps - 2.0**-52) * growth if growth > _BENIGN else 0.0
 
@@ -80,18 +80,18 @@ class Gauge:
         return float(found.error), Iterate.of(system, side, x, found).floor
 
     def look_closer(self) -> bool:
-        """Get a factor or a bound, without which no error counts as small. True if it probed."""
+        """Get a factor or a bound, without which no error counts as small. True if it surveyed."""
         if self._gains is not None or not self._affordable:
             return False
         system, spent = self._system, self._lsqr.iterations
-        side = self.get_factor(int(spent * (1 + probe_share(system.rows))))
+        side = self.get_factor(int(spent * (1 + survey_share(system.rows))))
         if side and self.is_computed:
             self._gains = self.weights / (side.condition or 1)  # tells when to compute it again
             return False
         if system.damp and self._is_within_reach(gains := np.full(len(self.weights), system.damp)):
             self._gains = gains
             return False
-        self._gains, self.is_sure, _ = probe(system, spent, self._lsqr.scale is not None)
+        self._gains, self.is_sure, _ = survey(system, spent, self._lsqr.scale is not None)
         if not self.is_sure or self.bound() > _CHEAP_FALL * self.estimate():
             self.get_factor(256 + 16 * spent)  # LSQR has far to go, and rounding may stop it
         return True

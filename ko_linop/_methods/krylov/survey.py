@@ -37,10 +37,10 @@ _SAMPLE_ROWS, _SAMPLE_ENTRIES, _SAMPLE_SHARE = 3, 64, 1 / 2
 _SAMPLE_ITERATIONS, _THIN, _WEAK = 96, 1 / 4, 1e-3
 
 
-class Probe(NamedTuple):
+class Survey(NamedTuple):
     #: |A (x - x*)| is at most |A^H r / gains|, with the rows ``damp I`` counted as part of A.
     gains: Array
-    #: Whether the probe finished. If not, meeting `rtol` by that bound takes A^H r down to
+    #: Whether the survey finished. If not, meeting `rtol` by that bound takes A^H r down to
     #: rounding, which hides no more error than rounding A would cause.
     is_sure: bool
     #: Which columns may take part in a dependency.
@@ -58,30 +58,30 @@ class _Outcome(NamedTuple):
     is_done: bool
 
 
-def probe(
+def survey(
     system: System, spent: int, is_scaled: bool = True, columns: Array | None = None
-) -> Probe:
+) -> Survey:
     """Of A or some of its `columns`, for a few times the iterations that a solve has `spent`.
 
     An operator's columns are scaled only if `is_scaled`, since good norms cost many products.
     """
     iterations, is_scaled = 64 + 4 * spent, is_scaled or not system.rows.matrix_free
     probes, chosen = 32 if is_scaled else 6, None if columns is None else columns.tobytes()
-    key = "probe", system.a_exponent, system.b.dtype, is_scaled, _has_room(system), chosen
+    key = "survey", system.a_exponent, system.b.dtype, is_scaled, _has_room(system), chosen
     allowed, found = system.cache.get(key, (0, None))
     if found is None or (not found.is_sure and 2 * allowed < iterations):
         norms = cached_norms(system, probes) * (1 if columns is None else columns)
-        found = _probe(system, norms, iterations, is_scaled)
+        found = _survey(system, norms, iterations, is_scaled)
         system.cache[key] = iterations, found
     gains = found.gains
     if not found.is_sure:
         least = _ROUNDING * system.eps / max(system.rtol, system.eps)
         gains = np.minimum(gains, least * column_weights(system, probes))
-    return Probe(np.hypot(gains, system.damp), found.is_sure, found.dependent)
+    return Survey(np.hypot(gains, system.damp), found.is_sure, found.dependent)
 
 
-def probe_share(rows: Rows) -> float:
-    """Roughly the work of a probe, over that of a solve."""
+def survey_share(rows: Rows) -> float:
+    """Roughly the work of a survey, over that of a solve."""
     return min(2 * (_sample_size(rows) or math.inf) / rows.shape[0], 1)
 
 
@@ -100,7 +100,7 @@ def _has_room(system: System) -> bool:
     return system.rtol * _WEAK > 16 * system.eps
 
 
-def _probe(system: System, norms: Array, iterations: int, is_scaled: bool) -> Probe:
+def _survey(system: System, norms: Array, iterations: int, is_scaled: bool) -> Survey:
     """Without damping, and of the columns whose `norms` are not zero."""
     rows, weights = over(system.rows).unshared(), np.where(norms > 0, norms, norms.max() or 1)
     scale = (norms > 0) / weights if is_scaled else None
@@ -122,7 +122,7 @@ def _probe(system: System, norms: Array, iterations: int, is_scaled: bool) -> Pr
         dependent = left > 1e-7 * left.max()
     else:
         dependent = np.ones(len(z), bool)
-    return Probe(gains, end.is_done and not is_noise, dependent)
+    return Survey(gains, end.is_done and not is_noise, dependent)
 
 
 def _on_sample(
