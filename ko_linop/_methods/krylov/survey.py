@@ -29,6 +29,9 @@ _NOTHING = 1e-5
 _SEED = 0x9E3779B9
 #: Products with A, and with its adjoint, can be brought down to so many units of rounding.
 _ROUNDING = 8
+#: The rounding in A z for a null z can hide a weak direction. So there are up to this many draws,
+#: until it is this unlikely that they all hid one that is so many times above counting as null.
+_DRAWS, _UNLIKELY, _ABOVE_NULL = 5, 3e-3, 16
 #: A sample has this many rows for each column, which is the least work for a Gaussian A, and this
 #: many entries in each if it is sparse. It is repaid if it is at most this share of the rows.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _SAMPLE_SHARE = 3, 64, 1 / 2
@@ -104,16 +107,23 @@ def _survey(system: System, norms: Array, iterations: int, is_scaled: bool) -> S
     """Without damping, and of the columns whose `norms` are not zero."""
     rows, weights = over(system.rows).unshared(), np.where(norms > 0, norms, norms.max() or 1)
     scale = (norms > 0) / weights if is_scaled else None
-    z = np.random.default_rng(_SEED).standard_normal(len(norms)) * (norms > 0) / weights
-    end, inverse = _on_sample(system, rows, z, norms, weights), 0.0
-    if end is not None:
-        z, inverse = end.z, end.inverse
-    if end is None or end.size > _NOTHING:
-        end = _shrink(system, rows, z, weights, scale, iterations)
-        inverse += end.inverse
+    sample, tolerance = _sample(rows, norms), rank_tolerance(system.b.dtype)
+    draw, inverse, chance = np.random.default_rng(_SEED).standard_normal, 0.0, 1.0
+    for _ in range(_DRAWS):
+        z = draw(len(norms)) * (norms > 0) / weights
+        first = None if sample is None else _on_sample(system, sample, z, weights, scale)
+        if first is None:
+            sample, end = None, _shrink(system, rows, z, weights, scale, iterations)
+        elif (end := first).size > _NOTHING:  # what is null in the sample need not be so in A
+            end = _shrink(system, rows, first.z, weights, scale, iterations)
+            end = end._replace(inverse=first.inverse + end.inverse)
+        inverse = max(inverse, end.inverse)
+        chance *= min(end.residual / (_ABOVE_NULL * tolerance), 1)
+        if end.size <= _NOTHING or not end.is_done or chance <= _UNLIKELY:
+            break
     gains = (weights if is_scaled else np.ones(len(z))) / math.sqrt(inverse or 1)
     # A singular value that counts as null was met only by chasing the rounding in A z.
-    is_noise = not (gains / weights).max() > rank_tolerance(system.b.dtype)
+    is_noise = not (gains / weights).max() > tolerance
     gains = weights if is_noise else gains
     left = abs(end.z * weights)
     if end.size <= _NOTHING:
@@ -125,10 +135,8 @@ def _survey(system: System, norms: Array, iterations: int, is_scaled: bool) -> S
     return Survey(gains, end.is_done and not is_noise, dependent)
 
 
-def _on_sample(
-    system: System, rows: Rows, z: Array, norms: Array, weights: Array
-) -> _Outcome | None:
-    """None if a sample does not help. It is the first rows, which need no copying."""
+def _sample(rows: Rows, norms: Array) -> Rows | None:
+    """The first rows, which need no copying, if they have their share of every column."""
     if (size := _sample_size(rows)) is None:
         return None
     if rows.in_memory() is None:
@@ -137,9 +145,15 @@ def _on_sample(
     else:
         matrix = rows.read(np.arange(size))
     sample, share = held(matrix, rows), size / rows.shape[0]
-    if (column_norms(sample) < _THIN * math.sqrt(share) * norms).any():
-        return None
-    end = _shrink(system, sample, z, weights, (norms > 0) / weights, _SAMPLE_ITERATIONS)
+    return None if (column_norms(sample) < _THIN * math.sqrt(share) * norms).any() else sample
+
+
+def _on_sample(
+    system: System, sample: Rows, z: Array, weights: Array, scale: Array | None
+) -> _Outcome | None:
+    """None if the sample does not help."""
+    share = sample.shape[0] / system.rows.shape[0]
+    end = _shrink(system, sample, z, weights, scale, _SAMPLE_ITERATIONS)
     if not end.is_done or end.inverse * _WEAK**2 > 1:
         return None
     # Without room for the bound, take the other rows to be like these.
