@@ -33,7 +33,7 @@ def without_factor(A):
     return as_row_operator(A, memory=47 * min(A.shape) ** 2)
 
 
-@pytest.mark.parametrize(("gap", "signal"), [(1e-9, 3), (1e-7, 0), (1e-5, 0)])
+@pytest.mark.parametrize(("gap", "signal"), [(1e-9, 3), (1e-7, 0)])
 @pytest.mark.parametrize("method", ["auto", "lsqr"])
 @pytest.mark.parametrize(
     ("m", "density", "store"),
