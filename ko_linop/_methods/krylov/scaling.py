@@ -28,12 +28,16 @@ def cached_norms(system: System, probes: int) -> Array:
 
 
 def column_weights(system: System, probes: int = 32) -> Array:
-    """The norms of the columns of [A; damp I]. An empty column gets the largest.
+    """The norms of the columns of [A; damp I], `without_zeros`.
 
     With few `probes`, scaling an operator by them would do harm of its own.
     """
-    weights = np.hypot(cached_norms(system, probes), system.damp)
-    return np.where(weights > 0, weights, weights.max() or 1)
+    return without_zeros(np.hypot(cached_norms(system, probes), system.damp))
+
+
+def without_zeros(norms: Array) -> Array:
+    """Weights to divide by, in which an empty column gets the largest."""
+    return np.where(norms > 0, norms, norms.max() or 1)
 
 
 def safe_scale(system: System, dependent: Array) -> Array:

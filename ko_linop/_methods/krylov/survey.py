@@ -21,7 +21,7 @@ from ..factored.normal import column_norms
 from ..factored.nullspace import rank_tolerance
 from ..system import System
 from .lsqr import Lsqr
-from .scaling import cached_norms, column_weights
+from .scaling import cached_norms, column_weights, without_zeros
 
 #: A random vector has less than this along a given direction about once in 100,000 draws.
 _NOTHING = 1e-5
@@ -105,7 +105,7 @@ def _has_room(system: System) -> bool:
 
 def _survey(system: System, norms: Array, iterations: int, is_scaled: bool) -> Survey:
     """Without damping, and of the columns whose `norms` are not zero."""
-    rows, weights = over(system.rows).unshared(), np.where(norms > 0, norms, norms.max() or 1)
+    rows, weights = over(system.rows).unshared(), without_zeros(norms)
     scale = (norms > 0) / weights if is_scaled else None
     sample, tolerance = _sample(rows, norms), rank_tolerance(system.b.dtype)
     draw, inverse, chance = np.random.default_rng(_SEED).standard_normal, 0.0, 1.0

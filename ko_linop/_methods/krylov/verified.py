@@ -141,11 +141,8 @@ class VerifiedLsqr(Lsqr):
             gauge.get_factor(self.iterations)
         scaled, size = norm(gradient / gauge.weights), math.sqrt(len(x)) * norm(gauge.weights * x)
         floor = 2 * system.eps * (size + system.b_norm)
-        if (
-            max(gauge.error() * objective, scaled)
-            <= max(system.rtol * objective, floor)
-            < objective
-        ):
+        small = max(system.rtol * objective, floor)  # an error that could count as a success
+        if max(gauge.error() * objective, scaled) <= small < objective:
             self._look_closer()
         if gauge.is_computed:
             error, floor = gauge.compute(x)
