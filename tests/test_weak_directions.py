@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from ko_linop import Status, as_row_operator, prepare, solve
+from ko_linop._methods.krylov import survey
 
 from . import stress
 from .helpers import UserRows, assert_close, best_fit, nearest, normal, system
@@ -104,13 +105,31 @@ def test_generated_systems_where_x_diverges_or_single_precision_hides_the_error(
 
 
 @pytest.mark.parametrize("dependent", [False, True])
-def test_a_tall_easy_system_is_surveyed_on_a_few_rows_and_not_factored(dependent):
+def test_checking_a_tall_easy_system_adds_few_passes(dependent):
     A, b, _ = system(8000, 200, noise=0.1)
     A[:, 0] = A[:, 1] - A[:, 2] if dependent else A[:, 0]
     rows = UserRows(A)
     result = solve(rows, b, method="lsqr")
     assert_close(result.x, nearest(A, b, np.zeros(200)), 1e-5)
     assert sum(rows.requests) < (result.iterations + 8) * len(A)
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+def test_a_tall_easy_system_is_surveyed_on_a_few_rows_and_not_factored(monkeypatch, dependent):
+    A, b, _ = system(8000, 400, noise=0.1)
+    A[:, 0] = A[:, 1] - A[:, 2] if dependent else A[:, 0]
+    heights, shrink = [], survey._shrink
+
+    def spy(system, rows, *args):
+        heights.append(rows.shape[0])
+        return shrink(system, rows, *args)
+
+    monkeypatch.setattr(survey, "_shrink", spy)
+    result = solve(A, b)
+    assert (result.method, result.rank) == ("lsqr", None)
+    assert_close(result.x, nearest(A, b, np.zeros(400)), 1e-5)
+    # Only a null vector of the sample is then tried on all the rows.
+    assert heights[:2] == ([1200, 8000] if dependent else [1200])
 
 
 def test_prepare_surveys_once():
