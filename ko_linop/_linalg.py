@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,8 @@ def norm(vector: Array) -> float:
 
 def column_squares(matrix: Array) -> Array:
     """The squared norm of each column."""
-    return np.einsum("ij,ij->j", matrix.conj(), matrix, dtype=double(matrix.dtype)).real
+    parts = (matrix.real, matrix.imag) if matrix.dtype.kind == "c" else (matrix,)
+    return reduce(np.add, (np.einsum("ij,ij->j", part, part, dtype=float) for part in parts))
 
 
 def squares(values: Array) -> Any:

@@ -10,7 +10,8 @@ from ._api.inputs import Call, build_system
 from ._api.options import check_options
 from ._api.report import report
 from ._checks import as_numbers, one_of, real_number
-from ._methods.driver import UNLIMITED, resume
+from ._methods.base import UNLIMITED
+from ._methods.driver import Run
 from ._methods.sweeps.method import Sweeps
 from ._result import SUCCESSES, Status
 from ._rows import as_rows
@@ -146,7 +147,9 @@ class KO(Solver):
             self._start(self.y, x)
         method = self._method
         sweep = method.iterations + (not method.mid_iteration)
-        self._status = resume(method, sweep, self._options, None)
+        run = Run(method, self._options, is_watched=False)
+        next(run.until(sweep, lambda method: None), None)
+        self._status = run.status
         self._x = method.system.restore_x(method.solution())
         self.iiter += 1
         if not isinstance(self.cost, list):  # stepping on after finalize

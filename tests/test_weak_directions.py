@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from ko_linop import Status, as_row_operator, prepare, solve
-from ko_linop._methods.krylov import survey
 
 from . import stress
 from .helpers import UserRows, assert_close, best_fit, nearest, normal, system

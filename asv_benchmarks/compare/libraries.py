@@ -33,8 +33,8 @@ def _metis(gram: Any) -> None:
 
 
 def _ours(A: Any) -> None:
-    from ko_linop._methods.factored.analysis import Analysis
-    from ko_linop._methods.factored.cholesky import Cholesky
+    from ko_linop._preconditioners.gram.analysis import Analysis
+    from ko_linop._preconditioners.gram.cholesky import Cholesky
 
     Cholesky(Analysis(A, 2**30), 0.0)
 

@@ -2,6 +2,7 @@
 
 from numpy.typing import ArrayLike
 
+from .._auto.table import Kept
 from .._methods.progress import compile_notice
 from .._result import Status
 from .._rows import as_rows
@@ -19,7 +20,9 @@ def _like_cg(name: str, A: Operator, call: Call, M: object, **given: object) -> 
     with compile_notice(bool(given["show"])):
         rows = as_rows(A)
         options = check_options(rows, **given)
-        result = run(check_method(name, options), rows, options, call.checked(), {}, like_cg=True)
+        result = run(
+            check_method(name, options), rows, options, call.checked(), Kept(), like_cg=True
+        )
     if result.converged:
         return result.x, 0
     return result.x, -1 if result.status is Status.BREAKDOWN else result.iterations

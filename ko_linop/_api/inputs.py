@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_finite, count, non_negative, working_dtype
-from .._linalg import squared_norm
+from .._linalg import column_squares, squared_norm
 from .._methods.options import Options
 from .._methods.outliers import smallest
-from .._methods.system import System, safe_exponent
 from .._rows.base import Rows
 from .._rows.blocks import read_only
 from .._rows.local import over
 from .._rows.scaled import shift, shift_number
+from .._system import ColumnNorms, System, safe_exponent
 from .._typing import Array, Callback
 
 
@@ -79,6 +79,7 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
         b_exponent=b_exponent,
         unscaled_rows=rows,
         unscaled_b=b,
+        norms=ColumnNorms(),
     )
     if b_norm == 0:
         # Nothing is small relative to zero, so take the first residual as the yardstick.
@@ -86,6 +87,33 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
         if start.any():
             system.tolerance = max(rtol * system.residual_norm(start, system.no_vector), atol)
     return system
+
+
+def plain_columns(rows: Rows, b: Array, x0: Array | None, damp: float) -> tuple[Array, Array]:
+    """Which columns of b need no scaling and no yardstick but their norm, and those norms."""
+    dtype = np.promote_types(rows.dtype, working_dtype(b.dtype, "b"))
+    b_norms = np.sqrt(column_squares(b.astype(dtype, copy=False)))
+    if not np.isfinite(b_norms).all():
+        check_finite(b, "b")
+    is_plain = _is_safe(b_norms, dtype)
+    if len(tiny := np.flatnonzero(b_norms == 0)):
+        is_plain[tiny] = ~(b[:, tiny].any(axis=0) | (x0 is not None and x0[:, tiny].any(axis=0)))
+    is_usual = _is_safe(max(rows.magnitude(), damp), dtype) and not rows.data_space.split
+    return is_plain & is_usual, b_norms
+
+
+def block_system(rows: Rows, call: Call, options: Options, b_norms: Array) -> System:
+    """For a b of `plain_columns`."""
+    b = np.asarray(call.b)
+    x0 = (
+        np.zeros((rows.shape[1], b.shape[1]), rows.dtype)
+        if call.x0 is None
+        else np.asarray(call.x0)
+    )
+    dtype = np.result_type(rows.dtype, working_dtype(b.dtype, "b"), working_dtype(x0.dtype, "x0"))
+    b, tolerance = read_only(np.require(b, dtype, ["C", "A"])), np.maximum(call.rtol * b_norms, call.atol)
+    problem = rows, b, x0.astype(dtype), b_norms, call.rtol, tolerance, options.damp, None
+    return System(*problem, call.maxiter, 0, 0, rows, b, ColumnNorms())
 
 
 def blank_system(rows: Rows, options: Options) -> System:
@@ -133,21 +161,23 @@ def _vectors(rows: Rows, b: ArrayLike, x0: ArrayLike | None) -> tuple[Array, Arr
 
 def _exponents(rows: Rows, b: Array, b_norm: float, x0: Array, damp: float) -> tuple[int, int]:
     """The powers of two by which to multiply A and b. Ordinary data costs no pass over A."""
-    limit = 2.0 ** safe_exponent(b.dtype)
-
-    def is_safe(size: float) -> bool:
-        return 1 / limit < size < limit
 
     def exponent(size: float) -> int:
-        return 0 if is_safe(size) else -math.frexp(size)[1]
+        return 0 if _is_safe(size, b.dtype) else -math.frexp(size)[1]
 
-    if (is_safe(b_norm) or not (b.any() or x0.any())) and is_safe(max(rows.magnitude(), damp)):
+    is_b_safe = _is_safe(b_norm, b.dtype) or not (b.any() or x0.any())
+    if is_b_safe and _is_safe(max(rows.magnitude(), damp), b.dtype):
         return 0, 0
     check_finite(b, "b")
     a_exponent = exponent(max(over(rows).peak(), damp))
     if not b.any():
         return a_exponent, a_exponent + exponent(_peak(x0))
     return a_exponent, exponent(_peak(b))
+
+
+def _is_safe(size: Any, dtype: np.dtype[Any]) -> Any:
+    limit = 2.0 ** safe_exponent(dtype)
+    return (1 / limit < size) & (size < limit)
 
 
 def _peak(vector: Array) -> float:

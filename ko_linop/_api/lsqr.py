@@ -9,20 +9,20 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._auto.staged import Staged
-from .._auto.trials import KoTrial, suits_ko
+from .._auto.ko import KoTrial, suits_ko
 from .._checks import as_numbers, as_vector, check_finite, non_negative, real_number, working_dtype
 from .._linalg import squared_norm
-from .._methods.driver import UNLIMITED, drive
+from .._methods.base import UNLIMITED
+from .._methods.driver import drive
 from .._methods.krylov.lsqr import Lsqr
 from .._methods.options import Options
 from .._methods.progress import compile_notice
 from .._methods.sweeps.method import Sweeps
-from .._methods.system import System
 from .._result import ConvergenceWarning, Status
 from .._rows import as_rows
 from .._rows.local import over
 from .._rows.scaled import shift, shift_number
+from .._system import System
 from .._typing import Array, Callback, Operator
 from .._warn import warn
 from .inputs import Call, build_system
@@ -139,7 +139,7 @@ def lsqr(
             and (output := _project(system, options, callback))
         ):
             return output
-        method = Lsqr(system, system.x0, bool(calc_var))
+        method = Lsqr(system, bool(calc_var))
         state = method.state
         state["small"], state["atol"], state["gtol"] = btol * system.b_norm, atol, atol
         state["conlim"] = conlim or math.inf
@@ -151,8 +151,8 @@ def lsqr(
     ):
         warn(
             f"lsqr reached its default {'conlim' if method.istop else 'iter_lim'} in iteration "
-            f"{method.iterations}. A is probably ill-conditioned: raise the limit, add damp, or "
-            "use ko_linop.solve.",
+            f"{method.iterations}. A is probably ill-conditioned: raise the limit, "
+            f"{'raise' if damp else 'add'} damp, or use ko_linop.solve.",
             ConvergenceWarning,
         )
     unfinished = status in (Status.ITERATION_LIMIT, Status.STOPPED, Status.BREAKDOWN)
@@ -189,7 +189,7 @@ def _project(system: System, options: Options, callback: Callback | None) -> Out
     """The output if a trial of `ko` succeeds. Only then does the callback hear of it."""
     ko = Sweeps("ko", system, options)
     seen: list[Array] = []
-    status = drive(Staged(system, iter([KoTrial(ko)])), options, callback and seen.append)
+    status = drive(KoTrial(ko), options, callback and seen.append)
     if status is not Status.CONVERGED:
         return None
     x, itn, residual = system.restore_x(ko.solution()), ko.iterations, ko.residual

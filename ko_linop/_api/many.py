@@ -1,31 +1,32 @@
-"""Solves for the columns of a matrix b. They run in lockstep, and share every pass over A."""
+"""Solves for the columns of a matrix b: together where the method can, and within the budget."""
 
 import dataclasses
-from functools import partial
-from typing import Any, cast
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._auto.sample import solve_from_sample
-from .._checks import as_numbers, check_finite, working_dtype
-from .._lockstep import Lockstep, Request
-from .._methods.driver import drive
+from .._auto.policy import method_for, takes_blocks
+from .._auto.table import Kept
+from .._checks import as_numbers, check_finite
+from .._methods.driver import Run
 from .._methods.options import Options
 from .._methods.progress import column_bar
-from .._methods.together import TOGETHER
-from .._result import ConvergenceWarning, Result, Status
+from .._result import ConvergenceWarning, Result
 from .._rows.base import Rows
-from .._rows.blocks import read_only
+from .._rows.derived import loaded
 from .._rows.local import over
-from .._rows.shared import LAST, SharedRows
+from .._system import System
 from .._typing import Array
 from .._warn import warn
-from .inputs import Call, build_system
-from .report import describe
-from .run import METHODS, run
+from .inputs import Call, block_system, build_system, plain_columns
+from .report import Outcome, describe
+from .run import run as run_one
+
+#: What a right-hand side takes: so many vectors of length m, and of length n.
+_DATA_VECTORS, _MODEL_VECTORS = 4, 24
 
 
-def run_any(name: str, rows: Rows, options: Options, call: Call, cache: dict[Any, Any]) -> Result:
+def run_any(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> Result:
     """For one right-hand side or for several."""
     b, space = as_numbers(call.b, "b"), rows.data_space
     if (
@@ -34,11 +35,13 @@ def run_any(name: str, rows: Rows, options: Options, call: Call, cache: dict[Any
         or b.shape[-1] < 2
         or b.shape[:-1] not in ((space.size,), space.grid)
     ):
-        return run(name, rows, options, call._replace(b=b), cache)
+        return run_one(name, rows, options, call._replace(b=b), kept)
     b = b.reshape(space.size, -1)
     x0 = None if call.x0 is None else _starts(as_numbers(call.x0, "x0"), rows, b.shape[1])
+    if not (takes_blocks(name, options) or options.verify == "sample"):
+        rows = loaded(rows)  # or each column would read them again
     with over(rows).session() as live:
-        return _Columns(name, live, options, call._replace(b=b, x0=x0), cache).solve()
+        return _Columns(name, live, options, call, b, x0, kept).solve()
 
 
 def _starts(x0: Array, rows: Rows, k: int) -> Array:
@@ -49,117 +52,110 @@ def _starts(x0: Array, rows: Rows, k: int) -> Array:
     return x0.reshape(space.size, k)
 
 
+@dataclasses.dataclass
 class _Columns:
-    def __init__(
-        self, name: str, rows: Rows, options: Options, call: Call, cache: dict[Any, Any]
-    ) -> None:
-        self._name, self._rows, self._call, self._cache = name, rows, call, cache
-        self._b: Array = np.asarray(call.b)
-        # With one seed, all the columns ask for the same rows.
-        seed = options.rng
-        if not isinstance(seed, int | np.random.SeedSequence) and (
-            seed or name != "auto" or options.in_use
-        ):
-            seed = 0 if seed is None and name == "auto" else int(options.generator.integers(2**63))
-        self._options, self._show = dataclasses.replace(options, rng=seed, show=False), options.show
-        self._lockstep = Lockstep()
-        self._results: dict[int, tuple[Result, bool]] = {}
-        self._latest: dict[int, Array] = {}
-        #: Whether the columns that a sample of the rows did not solve are known to be noisy.
-        self._are_noisy = False
+    name: str
+    rows: Rows
+    options: Options
+    call: Call
+    b: Array
+    x0: Array | None
+    kept: Kept
 
     def solve(self) -> Result:
-        k, call = self._b.shape[1], self._call
-        with column_bar(k, self._show) as self._count_one:
-            if self._name == "auto" and self._options.in_use <= {"rng"} and call.x0 is None:
-                self._try_sample()
-            left = [j for j in range(k) if j not in self._results]
-            if left:
-                check_finite(self._b, "b")
-                # Bounds and outliers give each column a matrix of its own.
-                is_alone = self._name == "auto" and self._options.in_use & {"bounds", "quantile"}
-                shared = cast(Rows, SharedRows(self._rows, self._lockstep, TOGETHER))
-                rows, columns = self._rows if is_alone else shared, _transposed(self._b, left)
-                self._lockstep.run(
-                    [
-                        partial(self._solve_one, rows, *pair)
-                        for pair in zip(left, columns, strict=True)
-                    ]
-                )
-            elif call.callback:
-                self._watch([])
-        return _combined([self._results[j] for j in range(k)])
+        options, k, seed = self.options, self.b.shape[1], self.options.rng
+        # Every column starts from the same seed.
+        if not isinstance(seed, int | np.random.SeedSequence) and (
+            seed or self.name != "auto" or options.in_use
+        ):
+            is_fixed = seed is None and self.name == "auto"
+            seed = 0 if is_fixed else int(options.generator.integers(2**63))
+        self.options = dataclasses.replace(options, rng=seed)
+        self._x: Array | None = None
+        outcomes, is_stopped, callback = [], False, self.call.callback
+        with column_bar(k, options.show) as (refresh, count):
+            for wave in self._waves():
+                runs = [(columns, run, run.whole(refresh)) for columns, run in wave]
+                while runs:  # each goes on to its next callback, or to its end
+                    going = [entry for entry in runs if next(entry[2], False) is None]
+                    for columns, run, _ in runs:
+                        self._note(columns, run.method.system.restore_x(run.method.solution()))
+                    if going and callback and not is_stopped:
+                        try:
+                            callback(self._note(slice(0), None).copy())
+                        except StopIteration:
+                            is_stopped = True
+                    for _, run, _ in going:
+                        run.is_stopped = is_stopped
+                    runs = going
+                for columns, run in wave:
+                    outcomes.append((np.atleast_1d(columns), describe(run.method, run.status)))
+                    count(np.size(columns))
+        return _combined(self._note(slice(0), None), outcomes)
 
-    def _try_sample(self) -> None:
-        rows, call, b = self._rows, self._call, self._b
-        dtype = np.promote_types(rows.dtype, working_dtype(b.dtype, "b"))
-        if rows.data_space.split:
-            return
-        solved = solve_from_sample(
-            rows, read_only(b.astype(dtype, copy=False)), call.rtol, call.atol
-        )
-        self._are_noisy = solved is not None
-        for j, (x, residual) in (solved or {}).items():
-            message = (
-                f"factored met the tolerance from a few rows, with residual norm {residual:.3g}."
-            )
-            self._finish(
-                j, Result(x, Status.CONVERGED, True, message, "factored", 1, 0, residual), False
-            )
+    def _note(self, columns: Array | int | slice, x: Array | None) -> Array:
+        """The latest iterates of all the columns, after setting those of some."""
+        if self._x is None:
+            assert x is not None
+            self._x = np.zeros((len(x), self.b.shape[1]), x.dtype)
+            if self.x0 is not None:
+                self._x[:] = self.x0 if x.dtype.kind == "c" else self.x0.real
+        if x is not None:
+            self._x[:, columns] = x
+        return self._x
 
-    def _solve_one(self, rows: Rows, j: int, b: Array) -> None:
-        call, options = self._call, dataclasses.replace(self._options)
-        x0 = None if call.x0 is None else np.asarray(call.x0)[:, j]
-        system = build_system(rows, call._replace(b=b, x0=x0), options)
-        system.cache, system.width, system.is_noisy = self._cache, self._b.shape[1], self._are_noisy
-        method = METHODS[self._name](system, options)
-        status = drive(method, options, call.callback and partial(self._iterated, j))
-        self._finish(j, *describe(method, status))
+    def _waves(self) -> Iterator[list[tuple[Array | int, Run]]]:
+        """The solves that are alive at once. A callback sees them advance side by side."""
+        rows, options, call, b, x0 = self.rows, self.options, self.call, self.b, self.x0
+        (m, n), is_watched = rows.shape, call.callback is not None
+        size = _DATA_VECTORS * m + _MODEL_VECTORS * n
+        if self.name == "auto" and options.in_use & {"bounds", "quantile"}:
+            size += int(m * rows.row_entries)  # each has a matrix of its own
+        most = max(1, rows.memory // 2 // (size * max(8, rows.dtype.itemsize, b.itemsize)))
 
-    def _finish(self, j: int, result: Result, is_owed: bool) -> None:
-        self._results[j], self._latest[j] = (result, is_owed), result.x
-        self._count_one()
+        def started(system: System) -> Run:
+            own = dataclasses.replace(options)  # a copy starts from the seed again
+            return Run(method_for(self.name, system, own, self.kept.about(system)), own, is_watched)
 
-    def _iterated(self, j: int, x: Array) -> None:
-        self._latest[j] = x
-        if self._lockstep.wait(Request((LAST,), LAST, self._watch, j)):
-            raise StopIteration
-
-    def _watch(self, waiting: list[int]) -> list[bool]:
-        """Call back once every column has done an iteration or finished. Tells each to stop."""
-        assert self._call.callback is not None
-        try:
-            self._call.callback(np.column_stack([x for _, x in sorted(self._latest.items())]))
-        except StopIteration:
-            return [True] * len(waiting)
-        return [False] * len(waiting)
-
-
-def _transposed(b: Array, columns: list[int]) -> Array:
-    """These columns as rows. In pieces that fit the cache, that is several times faster."""
-    result, step = np.empty((len(columns), len(b)), b.dtype), max(16, 2**14 // b.shape[1])
-    for start in range(0, len(b), step):
-        result[:, start : start + step] = b[start : start + step].T[columns]
-    return result
+        is_plain, b_norms = plain_columns(rows, b, x0, options.damp)
+        is_plain &= takes_blocks(self.name, options)
+        together, alone = np.flatnonzero(is_plain), np.flatnonzero(~is_plain).tolist()
+        for columns in np.array_split(together, -(-len(together) // most)) if len(together) else ():
+            part = slice(None) if len(columns) == b.shape[1] else columns
+            given = call._replace(b=b[:, part], x0=None if x0 is None else x0[:, part])
+            yield [(columns, started(block_system(rows, given, options, b_norms[part])))]
+        step = most if is_watched else 1
+        for wave in (alone[first : first + step] for first in range(0, len(alone), step)):
+            calls = (call._replace(b=b[:, j], x0=None if x0 is None else x0[:, j]) for j in wave)
+            yield [
+                (j, started(build_system(rows, c, options)))
+                for j, c in zip(wave, calls, strict=True)
+            ]
 
 
-def _combined(outcomes: list[tuple[Result, bool]]) -> Result:
-    results = [result for result, _ in outcomes]
-    at = max(range(len(results)), key=lambda j: (results[j].status.value, outcomes[j][1]))
-    solved, learnt = sum(r.converged for r in results), max(results, key=lambda r: r.rank or -1)
-    message = f"{solved} of {len(results)} columns were solved. Column {at}: {results[at].message}"
-    for j in [j for j, (_, is_owed) in enumerate(outcomes) if is_owed][:1]:
-        warn(
-            message if outcomes[at][1] else f"Column {j}: {results[j].message}", ConvergenceWarning
-        )
+def _combined(x: Array, outcomes: list[tuple[Array, Outcome]]) -> Result:
+    k, results = x.shape[1], [outcome.result for _, outcome in outcomes]
+    residuals = np.empty(k)
+    for columns, outcome in outcomes:
+        residuals[columns] = outcome.result.residual_norm
+
+    def message(columns: Array, outcome: Outcome) -> str:
+        solved = sum(other.solved for _, other in outcomes)
+        text = f"Column {columns[outcome.column]}: {outcome.result.message}"
+        return f"{solved} of {k} columns were solved. {text}"
+
+    worst = max(outcomes, key=lambda pair: (pair[1].result.status.value, pair[1].is_owed))
+    for owed in [pair for pair in (worst, *outcomes) if pair[1].is_owed][:1]:
+        warn(message(*owed), ConvergenceWarning)
+    learnt = max(results, key=lambda result: result.rank or -1)
     return dataclasses.replace(
-        results[at],
-        x=np.column_stack([result.x for result in results]),
-        message=message,
+        worst[1].result,
+        x=x,
+        message=message(*worst),
         iterations=max(result.iterations for result in results),
         steps=sum(result.steps for result in results),
-        residual_norm=np.array([result.residual_norm for result in results]),
+        residual_norm=residuals,
         rank=learnt.rank,
         condition=learnt.condition,
-        outliers=None if results[at].outliers is None else [r.outliers for r in results],
+        outliers=None if learnt.outliers is None else [result.outliers for result in results],
     )

@@ -1,22 +1,22 @@
 """From a finished method to a `Result`, and a warning where one is owed."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._methods.base import Doubt, Findings, Method
 from .._result import SUCCESSES, ConvergenceWarning, Result, Status
 from .._warn import warn
 
-_OUTCOMES = {
-    Status.CONVERGED: "met the tolerance",
-    Status.LEAST_SQUARES: "found a least-squares solution",
-    Status.ESTIMATED: "met the tolerance on a random sample of the rows",
-    Status.ITERATION_LIMIT: "reached the cap on iterations",
+_ENDINGS = {
+    Status.ITERATION_LIMIT: "reached maxiter",
     Status.STEP_LIMIT: "reached max_steps",
     Status.STOPPED: "was stopped by the callback",
     Status.STALLED: "stalled",
     Status.BREAKDOWN: "broke down",
 }
-
+#: The methods that can end in a least-squares solution, for which the residual alone says little.
+_MINIMISERS = ("lsqr", "factored", "bounded")
 
 _DOUBTS = {
     Doubt.NONE: "",
@@ -34,16 +34,27 @@ _DOUBTS = {
 }
 
 
-def describe(method: Method, status: Status) -> tuple[Result, bool]:
-    """The result, and whether its message is owed as a warning."""
+class Outcome(NamedTuple):
+    result: Result
+    #: Whether its message is owed as a warning.
+    is_owed: bool
+    #: For a matrix b, how many columns were solved, and which one the message is about.
+    solved: int
+    column: int
+
+
+def describe(method: Method, status: Status) -> Outcome:
     system, findings = method.system, method.findings()
-    residual = system.restore_residual(method.residual)
+    residual, solved, j = system.restore_residual(method.residual), int(status in SUCCESSES), 0
+    size, tolerance = residual, system.restore_residual(system.tolerance)
+    if system.b.ndim > 1:
+        own = np.zeros(system.width, int) if findings.statuses is None else findings.statuses
+        values = np.where(own, own, status.value)
+        solved, j = int((values <= Status.ESTIMATED.value).sum()), int(values.argmax())
+        size, tolerance = residual[j], tolerance[j]
+        findings = findings._replace(at_floor=np.broadcast_to(findings.at_floor, len(own))[j])
     advice = _DOUBTS[findings.doubt] or _advice(method, findings, status)
-    message = (
-        f"{method.name} {_OUTCOMES[status]} in iteration {method.iterations}, with residual norm "
-        f"{residual:.3g} against a tolerance of {system.restore_residual(system.tolerance):.3g}."
-        f"{_remarks(findings, status)}{advice}"
-    )
+    message = f"{_verdict(method, findings, status, size, tolerance)}{_remarks(findings)}{advice}"
     outliers = findings.outliers
     if outliers is not None and system.unscaled_rows.data_space.split:
         outliers = np.unique(outliers // 2)
@@ -61,22 +72,43 @@ def describe(method: Method, status: Status) -> tuple[Result, bool]:
         outliers=outliers,
     )
     ran_out = status is Status.ITERATION_LIMIT and system.maxiter is None
-    return result, ran_out or status in (Status.STALLED, Status.BREAKDOWN) or bool(findings.doubt)
+    is_owed = ran_out or status in (Status.STALLED, Status.BREAKDOWN) or bool(findings.doubt)
+    return Outcome(result, is_owed, solved, j)
 
 
 def report(method: Method, status: Status) -> Result:
-    result, is_owed = describe(method, status)
-    if is_owed:
-        warn(result.message, ConvergenceWarning)
-    return result
+    outcome = describe(method, status)
+    if outcome.is_owed:
+        warn(outcome.result.message, ConvergenceWarning)
+    return outcome.result
 
 
-def _remarks(findings: Findings, status: Status) -> str:
-    text = ""
+def _verdict(
+    method: Method, findings: Findings, status: Status, residual: float, tolerance: float
+) -> str:
+    """Whether the problem was solved, and by the one test that applies."""
+    name, count = method.name, f"{method.iterations} iteration{'s' * (method.iterations != 1)}"
     if status is Status.LEAST_SQUARES:
         how = "computed with a factor" if findings.computed else "estimated"
-        verdict = "as small as rounding allows" if findings.at_floor else "within rtol"
-        text += f" The error in the fit was {how}, and is {verdict}."
+        return (
+            f"Solved by {name} in {count}: x is a least-squares solution, with residual norm "
+            f"{residual:.3g}. The error in its fit was {how}, and is "
+            f"{'as small as rounding allows' if findings.at_floor else 'within rtol'}."
+        )
+    if status in SUCCESSES:
+        where = " on a random sample of the rows" if status is Status.ESTIMATED else ""
+        return (
+            f"Solved by {name} in {count}: the residual norm{where}, {residual:.3g}, is within "
+            f"the tolerance of {tolerance:.3g}."
+        )
+    is_default = status is Status.ITERATION_LIMIT and method.system.maxiter is None
+    ending = "reached the default cap" if is_default else _ENDINGS[status]
+    goal = "" if name in _MINIMISERS else f" against a tolerance of {tolerance:.3g}"
+    return f"Not solved: {name} {ending} after {count}, with residual norm {residual:.3g}{goal}."
+
+
+def _remarks(findings: Findings) -> str:
+    text = ""
     if findings.noisy:
         text += (
             f" A is ill-conditioned: its condition number is about {findings.condition:.0e} with "
@@ -104,22 +136,24 @@ def _advice(method: Method, findings: Findings, status: Status) -> str:
             " x kept growing while the fit hardly improved, so the problem is ill-posed and the "
             "iteration was fitting noise. It needs damp. To go on regardless, set maxiter."
         )
-    if method.name in ("lsqr", "factored", "bounded"):
-        return (
-            " Rounding keeps the tolerance out of reach: raise rtol, or work in double precision."
-            if status is Status.STALLED
-            else " A is probably ill-conditioned: raise maxiter, scale its columns, or add damp."
-        )
     system = method.system
+    if method.name in _MINIMISERS:
+        if status is Status.STALLED:
+            other = ", or work in double precision" if system.eps > 2.0**-52 else ""
+            return f" Rounding keeps the tolerance out of reach: raise rtol{other}."
+        if system.maxiter or system.is_endless:
+            return "" if system.is_endless else " To go on, raise maxiter."
+        damp = "raise" if system.damp else "add"
+        return f" A is probably ill-conditioned: set a higher maxiter, or {damp} damp."
     if findings.outliers is not None:
         return (
             " Either too many rows are wrong for this quantile, or the sound ones are noisy too. "
-            "Lower quantile, or for noisy data use ko_linop.solve."
+            "Lower quantile, or for noisy data use ko_linop.solve with method='auto'."
         )
     if system.damp:
         return (
             " A damped system always has a solution, but small damping makes sweeps slow: raise "
-            "damp, maxiter or rtol" + ", or use ko_linop.solve."
+            "damp, maxiter or rtol, or use ko_linop.solve with method='auto'."
         )
     if system.bounds:
         return (
@@ -129,7 +163,7 @@ def _advice(method: Method, findings: Findings, status: Status) -> str:
         )
     cause = (
         " The system is probably inconsistent (noisy b) or too ill-conditioned for this method and"
-        " tolerance. For the least-squares solution use ko_linop.solve or ko_linop.lsqr."
+        " tolerance. For the least-squares solution use ko_linop.solve with method='auto'."
     )
     return (
         cause if status is Status.STALLED else f" Raise the cap if the residual is falling.{cause}"

@@ -2,15 +2,13 @@
 
 import contextlib
 import dataclasses
-from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._auto.costs import factor_time
-from .._auto.factoring import goes_to_factor
-from .._methods.factored.method import factorisation_of
-from .._methods.krylov.kocg import cached_sweep
-from .._methods.krylov.symmetric import OutOfRangeError
+from .._auto.ladder import opening_allowance
+from .._auto.policy import takes_blocks
+from .._auto.table import Kept, required_factor
+from .._methods.krylov.symmetric import OutOfRangeError, symmetric_sweep
 from .._methods.options import Options
 from .._methods.progress import compile_notice
 from .._result import Result
@@ -87,7 +85,7 @@ def solve(
             verify=verify,
             quantile=quantile,
         )
-        return run_any(check_method(method, options), rows, options, call, {})
+        return run_any(check_method(method, options), rows, options, call, Kept())
 
 
 class Prepared:
@@ -95,25 +93,22 @@ class Prepared:
 
     def __init__(self, rows: Rows, method: str, options: Options) -> None:
         self._rows, self._method, self._options = rows, check_method(method, options), options
-        self._cache: dict[Any, Any] = {}
+        self._kept = Kept()
         if rows.matrix_free and self._method in ("auto", "lsqr"):
             return
-        if not self._factorise() and rows.whole() is not None:
+        with over(rows).session() as live:
+            system = blank_system(live, options)
+            known = self._kept.about(system)
+            # Make the factor now, if a solve would make it without trying anything else.
+            if self._method == "factored":
+                required_factor(system, known)
+            elif self._method == "auto" and takes_blocks("auto", options):
+                known.factorise(system, opening_allowance(system))
+        if not known.factor and rows.whole() is not None:
             over(rows).peak()
             if self._method == "kocg":
                 with contextlib.suppress(OutOfRangeError):  # each solve will rescale the rows
-                    cached_sweep(self._cache, rows, rows.dtype, self._options.damp)
-
-    def _factorise(self) -> bool:
-        """Make the factor now, if a solve would make it without trying anything else."""
-        options = self._options
-        if self._method not in ("auto", "factored") or options.for_sweeps or options.quantile:
-            return False
-        with over(self._rows).session() as rows:
-            system = blank_system(rows, options)
-            system.cache = self._cache
-            wanted = self._method == "factored" or goes_to_factor(system, factor_time(system))
-            return wanted and bool(factorisation_of(system))
+                    known.sweeps[rows.dtype] = symmetric_sweep(rows, rows.dtype, options.damp)
 
     @documented
     def solve(
@@ -137,7 +132,7 @@ class Prepared:
         call = Call(b, x0, rtol, atol, maxiter, callback).checked()
         options = dataclasses.replace(self._options)  # a copy starts from the seed again
         with compile_notice(options.show):
-            return run_any(self._method, self._rows, options, call, self._cache)
+            return run_any(self._method, self._rows, options, call, self._kept)
 
 
 @documented

@@ -5,59 +5,66 @@ This is a projection onto all those rows together. For one right-hand side `ko` 
 
 import numpy as np
 
-from .._linalg import column_squares, double
-from .._methods.factored.build import dense_bytes
-from .._methods.factored.dense import DenseFactor
-from .._methods.factored.normal import dense_gram, residual, residual_norms
-from .._methods.factored.nullspace import rank_tolerance
-from .._rows.base import Rows
-from .._rows.dense import DenseRows
-from .._rows.local import over
+from .._linalg import double
+from .._methods.base import Method
+from .._preconditioners.base import Factor
+from .._preconditioners.dense import DenseRung
+from .._result import Status
+from .._rows.derived import held
+from .._rows.normal import residual_norms
+from .._system import System
 from .._typing import Array
-from .trials import rounding_level
+from .ko import rounding_level
 
 #: The sample has this many rows for each column, and is at most this share of the rows.
 _ROWS, _SHARE = 2, 1 / 8
 
 
-def solve_from_sample(
-    rows: Rows, B: Array, rtol: float, atol: float
-) -> dict[int, tuple[Array, float]] | None:
-    """x and the residual norm of each column of B that this solves to the level of rounding.
+def _size(system: System) -> int:
+    return _ROWS * len(system.x0) + 32
 
-    None if a sample cannot tell.
-    """
-    (m, n), k = rows.shape, B.shape[1]
-    size = _ROWS * n + 32
-    if rows.matrix_free or size > _SHARE * m or rows.is_sparse:
+
+def suits_sample(system: System) -> bool:
+    rows = system.rows
+    if rows.matrix_free or system.damp or _size(system) > _SHARE * len(system.b):
+        return False
+    # The factor takes about as long as a few passes for n / 128 right-hand sides.
+    return not rows.is_sparse and len(system.x0) <= 128 * system.width
+
+
+class FromSample(Method):
+    """Succeeds only at the level of rounding, since any noise should be averaged over all rows."""
+
+    name = "factored"
+
+    def begin(self) -> Status:
+        system, rung, chosen = self.system, DenseRung(), np.arange(_size(self.system))
+        if system.rows.in_memory() is not None:
+            chosen = np.sort(np.random.default_rng(0).choice(len(system.b), len(chosen), False))
+        matrix = system.rows.read(chosen).copy()
+        sample = system.with_rows(held(matrix, system.rows), system.b[chosen])
+        self._x, level = system.x0, rounding_level(system.eps)
+        if not np.isfinite(matrix.sum()):
+            return Status.STALLED  # the error should name the row of A, not of the sample
+        found, factor = rung.advance(sample), rung.result
+        if not (found and isinstance(factor, Factor) and factor.rank == len(self._x)):
+            return Status.STALLED
+        x = self._x + found.dx
+        x += factor.assess(sample, x, None).dx
+        if not (residual_norms(sample.rows, sample.b, x) <= level * sample.b_norm).all():
+            return Status.STALLED
+        self._x = x.astype(system.b.dtype)
+        self.residual = residual_norms(system.rows, system.data_b, self._x.astype(double(x.dtype)))
+        if not (self.residual <= np.minimum(level * system.b_norm, system.tolerance)).all():
+            return Status.STALLED
+        self.iterations = 1
+        return Status.CONVERGED
+
+    def advance(self, iterations: int, steps: int) -> None:
+        raise NotImplementedError("begin has always ended it")
+
+    def check(self) -> None:
         return None
-    # The factor takes about as long as sweeps for n / 32 right-hand sides.
-    if n > 32 * k or dense_bytes(n, rows.dtype) > rows.memory:
-        return None
-    chosen = np.arange(size)
-    if rows.in_memory() is not None:
-        chosen = np.sort(np.random.default_rng(0).choice(m, size, replace=False))
-    matrix = rows.read(chosen)
-    if not (
-        isinstance(matrix, np.ndarray)
-        and 1e-30 < abs(matrix).max() < 1e30
-        and np.isfinite(B[chosen]).all()
-    ):
-        return None
-    sample, X = DenseRows(matrix.copy()), np.zeros((n, k), double(B.dtype))
-    gram, prescale, (_, gradient) = dense_gram(sample, B[chosen], X)
-    factor = DenseFactor(sample, gram, prescale, 0.0, rank_tolerance(B.dtype))
-    if factor.rank < n:
-        return None
-    for _ in range(2):
-        X += factor.solve(gradient)[0]
-        squares, gradient = residual(sample, B[chosen], X)
-    level = rounding_level(float(np.finfo(B.dtype).eps))
-    columns = np.flatnonzero(squares <= level**2 * column_squares(B[chosen]))
-    if not len(columns):
-        return {}
-    X, B = X[:, columns].astype(B.dtype), B if len(columns) == k else B[:, columns]
-    found, sizes = residual_norms(rows, over(rows).spread(B), X.astype(double(X.dtype)))
-    is_solved = found <= np.minimum(level * sizes, np.maximum(rtol * sizes, atol))
-    is_solved &= (sizes > 1e-100) & (sizes < 1e100)
-    return {int(columns[j]): (X[:, j], float(found[j])) for j in np.flatnonzero(is_solved)}
+
+    def solution(self) -> Array:
+        return self._x

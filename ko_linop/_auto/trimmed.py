@@ -5,78 +5,64 @@ squares with Huber's weights come between. They leave no row out, and their prob
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
 from .._linalg import norm
 from .._methods.base import Doubt, Findings, Method
-from .._methods.factored.method import Factored, factorisation_of
 from .._methods.options import Options
 from .._methods.outliers import deviations, repair, smallest, sound_limit
+from .._methods.plan import Planned, Work
 from .._methods.sweeps.quantile import QuantileSweeps
-from .._methods.system import System
+from .._preconditioners import costs
 from .._result import SUCCESSES, Status
-from .._rows.blocks import read_only
 from .._rows.derived import VANISH, weighted
 from .._rows.local import over
 from .._rows.scaled import shift
+from .._system import System
 from .._typing import Array
-from . import costs, limits
-from .staged import Staged, Trial
-from .trials import KoTrial
+from .ko import KoTrial
+from .table import Known
 
 #: The most rounds of weighting, and of taking rows back.
 _ROUNDS = 30
+#: A factor tells whether the kept rows determine x, which is worth so many passes.
+_RANK_PASSES = 100
 
 
-class UnfinishedSweeps(KoTrial):
-    """A stage that only supplies the next with its start."""
-
-    def accepts(self) -> bool:
-        return False
-
-
-class Reviewed(Trial):
-    def __init__(self, method: Method, accepts: Callable[[], bool]) -> None:
-        super().__init__(method)
-        self._accepts = accepts
-
-    def accepts(self) -> bool:
-        return self._accepts()
-
-
-class Trimmed(Staged):
-    """`method` makes the method for a system of the kept rows."""
+class Trimmed(Planned):
+    """``method_for(name, system, known=...)`` makes the method for a system of the kept rows."""
 
     def __init__(
-        self, system: System, options: Options, method: Callable[[System], Method]
+        self, system: System, options: Options, known: Known, method_for: Callable[..., Method]
     ) -> None:
+        super().__init__(system)
         assert options.quantile is not None
-        self._options, self._quantile, self._method = options, options.quantile, method
+        self._options, self._quantile = options, options.quantile
+        self._known, self._method_for = known, method_for
         self._is_kept, self._doubt = np.ones(system.rows.shape[0], bool), Doubt.NONE
-        self.system = system
-        super().__init__(system, self._plan())
 
-    def _plan(self) -> Iterator[Trial]:
-        system = self.system
+    def plan(self) -> Work[Status]:
         options = dataclasses.replace(self._options, damp=0.0)
-        sweeps = QuantileSweeps("rko", dataclasses.replace(system, damp=0.0), options)
-        is_wanted = options.for_sweeps - {"bounds"}
-        yield Reviewed(sweeps, lambda: False) if is_wanted else UnfinishedSweeps(sweeps)
+        sweeps = QuantileSweeps("rko", dataclasses.replace(self.system, damp=0.0), options)
+        yield from self.run(sweeps if options.for_sweeps - {"bounds"} else KoTrial(sweeps))
         r = self._residual(sweeps.solution())
         for _ in range(_ROUNDS):
-            yield Reviewed(method := self._weighted(self._huber(r)), lambda: False)
-            before, r = r, self._residual(method.solution())
+            yield from self.run(self._weighted(self._huber(r)))
+            before, r = r, self._residual(self.solution())
             if not self._may_change_sides(r, abs(r - before)):
                 break
         self._is_kept = self._is_sound(self._repaired(r))
         for done in range(1, _ROUNDS + 1):
-            method = self._weighted(np.where(self._is_kept, 0, VANISH))
-            yield (trial := Reviewed(method, partial(self._is_settled, done == _ROUNDS)))
-            if trial.ended not in SUCCESSES:
-                return
+            status = yield from self.run(self._weighted(np.where(self._is_kept, 0, VANISH)))
+            if status not in SUCCESSES or self._is_settled(done == _ROUNDS):
+                break
+        has_failed = self._doubt in (Doubt.UNDETERMINED, Doubt.TOO_MANY)
+        return Status.STALLED if status in SUCCESSES and has_failed else Status(status)
+
+    def accepts(self) -> bool:
+        return False  # a round's success is not yet one of the whole
 
     def _huber(self, r: Array) -> Array:
         """The exponents of two that come nearest to the square roots of Huber's weights."""
@@ -123,18 +109,15 @@ class Trimmed(Staged):
         system = self.system
         rows = weighted(system.unscaled_rows, exponents + system.a_exponent)
         b = shift(system.b, exponents)
-        b_norm = norm(b)
-        tolerance = max(system.tolerance, system.rtol * b_norm)
-        kept = dataclasses.replace(
-            system, rows=rows, b=read_only(b), b_norm=b_norm, tolerance=tolerance, cache={}
-        )
-        allowed = limits.RANK_PASSES * (costs.iteration_time(rows) + costs.START)
-        is_cheap = costs.factor_time(kept) <= allowed
-        return Factored(kept) if is_cheap and kept.bounds is None else self._method(kept)
+        tolerance = max(system.tolerance, system.rtol * norm(b))
+        kept, known = system.with_rows(rows, b, tolerance=tolerance), Known()
+        allowed = _RANK_PASSES * (costs.iteration_time(rows) + costs.START)
+        is_cheap = kept.bounds is None and known.factor_time(kept) <= allowed
+        return self._method_for("factored" if is_cheap else "auto", kept, known=known)
 
     def _is_settled(self, is_last: bool) -> bool:
         """Whether the rows that were kept are the sound ones for their own solution."""
-        method, (m, n) = self._trial.method, self.system.rows.shape
+        method, (m, n) = self.stage, self.system.rows.shape
         r = self._residual(method.solution())
         is_sound = self._is_sound(self._repaired(r))
         # Noise has no sharp edge, and one row more or less on it changes nothing.
@@ -155,12 +138,8 @@ class Trimmed(Staged):
         return True
 
     def _whole_rank(self) -> int:
-        return factorisation_of(self.system)[0].rank or 0
-
-    def _settle(self, status: Status | None) -> Status | None:
-        status = super()._settle(status)
-        has_failed = self._doubt in (Doubt.UNDETERMINED, Doubt.TOO_MANY)
-        return Status.STALLED if status in SUCCESSES and has_failed else status
+        factor = self._known.factorise(self.system)
+        return (factor and factor.rank) or 0
 
     def findings(self) -> Findings:
         found = super().findings()

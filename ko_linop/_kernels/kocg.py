@@ -30,9 +30,6 @@ from .storage import (
 STATE = np.dtype(
     [
         ("iterations", "i8"),
-        ("reviewed", "i8"),  # the iteration that `residual` belongs to
-        ("due", "i8"),  # the iteration after which `iterate` next computes the true residual
-        ("sparing", "?"),  # whether that may be later than the next one
         ("rho", "f8"),  # the squared norm of CG's own residual
         ("noise", "f8"),  # the rho that rounding alone would give
         ("residual", "f8"),  # the true residual norm
@@ -150,10 +147,7 @@ def cg_update(vectors: Array, states: Array) -> None:
 def review(vectors: Array, states: Array, residual: float) -> int:
     """Note the true residual of row Z, keep the best iterate, and say whether to go on."""
     state = states[0]
-    state.residual, state.reviewed = residual, state.iterations
-    state.due = state.iterations + 1
-    if state.sparing and residual > 10 * state.tolerance:
-        state.due += min(state.iterations // 8, 7)
+    state.residual = residual
     if residual < state.best:
         state.best = residual
         for j in range(vectors.shape[1]):
@@ -178,7 +172,5 @@ def iterate(
         for back in range(2):
             half_sweep(A, chain, back, b[:0], q[:n], q[n:], damp)
         cg_update(vectors, states)
-        if state.iterations >= state.due or not state.rho > state.noise:
-            residual = math.sqrt(squared_residual(A, b, z[n:], z[:n], damp))
-            verdict = review(vectors, states, residual)
+        verdict = review(vectors, states, math.sqrt(squared_residual(A, b, z[n:], z[:n], damp)))
     return verdict

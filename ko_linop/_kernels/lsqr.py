@@ -1,125 +1,150 @@
-"""LSQR (Paige and Saunders), with one pass over the rows in each iteration.
+"""Preconditioned LSQR (Paige and Saunders) on several columns, each with a state of its own.
 
 The left vector u is kept unnormalised, so that row i can contribute to A^H u as soon as u_i is
 known. Damping is the extra block of rows ``damp I``, whose part of u is the vector TAIL; unlike
-the usual extra rotation, that allows a restart from any x.
+the usual extra rotation, that allows a restart from any x. The right vector is kept twice, as P and
+as V = M^-1 P, so that a preconditioner M need not be split into factors.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._typing import Array, Block
 from .atomic import add, load, pause, swap
-from .jit import keep_small, kernel
-from .storage import axpy, axpy_measure, lookahead, row, square
+from .jit import inline, keep_small, kernel
+from .normal import normal_pass, paired_pass, strides
+from .storage import square
 
 STATE = np.dtype(
     [
-        ("iterations", "i8"),
-        *[(name, "f8") for name in ("alpha", "beta", "rhobar", "phibar", "dnorm2", "damp")],
-        # Estimates, named as in SciPy. `spectral` never exceeds the largest singular value.
-        *[(name, "f8") for name in ("anorm", "spectral", "acond", "rnorm", "arnorm", "xnorm")],
+        # A column rests until its istop, which is one of SciPy's or IDLE, is set back to 0.
+        *[(name, "i8") for name in ("istop", "steps", "limit")],
+        *[(name, "f8") for name in ("alpha", "beta", "rhobar", "phibar", "damp", "shrink")],
+        # |u|^2 from the pass, and the next alpha^2. Then |w|^2 and w^H d in the norm of M.
+        *[(name, "f8") for name in ("squares", "alpha2", "wnorm2", "overlap")],
+        # Estimates, named as in SciPy. `spectral` never exceeds the largest singular value, and
+        # `dnorm2` sums one over the square of each singular value that has been met.
+        *[(name, "f8") for name in ("anorm", "spectral", "acond", "dnorm2")],
+        *[(name, "f8") for name in ("rnorm", "arnorm", "least_arnorm", "xnorm")],
         # Stop at rnorm <= small + atol anorm xnorm, arnorm <= gtol anorm rnorm or acond >= conlim.
         *[(name, "f8") for name in ("small", "atol", "gtol", "conlim", "bnorm")],
-        ("least_arnorm", "f8"),  # so far, since arnorm itself rises and falls
-        ("floor", "f8"),  # the gtol that is the level of rounding
+        ("floor", "f8"),  # another gtol, which SciPy has at the level of rounding
         ("roundoff", "f8"),  # half the spacing of the vectors' numbers
-        # The second test is then on |A (x - x*)|, and the others use `spectral` for anorm.
+        # The test by gtol is then on |A (x - x*)|, and the others use `spectral` for anorm.
         ("strict", "?"),
-    ]
+        ("is_preconditioned", "?"),
+        ("is_fresh", "?"),  # V is x and u is b, so the next pass finds the true residual
+    ],
+    align=True,
 )
-#: The rows of the array of vectors. D is what has been added to x, and PRODUCT is A^H u.
-#: With two more rows the iteration is on A times the diagonal SCALE, and SCALED is that times V.
-#: Either way, the last row is what the next pass multiplies A by.
-W, D, PRODUCT, TAIL, V, SCALE, SCALED = range(7)
+IDLE = 8
+#: A column's vectors. D is what has been added to x, and PRODUCT is A^H u. Without a
+#: preconditioner, P serves as V too.
+W, D, PRODUCT, TAIL, P, V = range(6)
 
 
 @kernel
-def normal_pass(
-    A: Block, low: int, high: int, u: Array, v: Array, shrink: float, product: Array
-) -> float:
-    """On these rows: u = A v - shrink u, then product += A^H u. Returns |u|^2."""
-    keep_small(A)
-    factor, ahead, total = u.dtype.type(shrink).real, lookahead(A), 0.0
-    previous, t = row(A, low), u.dtype.type(0)
-    for i in range(low, high):
-        a, later, at = row(A, i), row(A, min(i + ahead, high - 1)), np.uint64(i)
-        t = u[at] = axpy_measure(t, previous, product, a, v, later)[0] - factor * u[at]
-        total += square(t)
-        previous = a
-    axpy(t, previous, product)
-    return total
+def update(vectors: Array, scales: Array, var: Array, states: Array, halves: Any) -> bool:
+    """The rest of an iteration after its pass. Returns whether some column has stopped.
+
+    The first of the `halves` applies a diagonal M^-1: the square of ``scales[0]``, or for the last
+    column of ``scales[1]``. The caller applies any other between the two.
+    """
+    has_stopped = False
+    for c in range(len(states)):
+        state, own = states[c], vectors[c]
+        if halves[0] and not state.istop:
+            _extend(own, scales[int(c == len(states) - 1)], state)
+        if halves[1] and not state.istop:
+            _rotate(own, var, state)
+            state.istop = IDLE if state.is_fresh else _test(state)
+            state.is_fresh, has_stopped = False, has_stopped or state.istop > 0
+    return has_stopped
 
 
-@kernel
-def update(vectors: Array, var: Array, states: Array, u2: float) -> int:
-    """The rest of an iteration after `normal_pass`. Returns SciPy's istop, or 0 to go on."""
-    v, w, d, product, tail = vectors[V], vectors[W], vectors[D], vectors[PRODUCT], vectors[TAIL]
-    state, is_scaled, applied = states[0], len(vectors) > SCALE, vectors[-1]
-    state.iterations += 1
-
-    # Finish the step of the bidiagonalisation: the next beta, v and alpha.
-    damp, shrink = state.damp, state.alpha / state.beta
-    for j in range(len(v) if damp else 0):
-        tail[j] = damp * applied[j] - shrink * tail[j]
+@inline
+def _extend(vectors: Array, scale: Array, state: Any) -> None:
+    """The next beta, P and V of the bidiagonalisation, but for their length."""
+    p, product, tail = vectors[P], vectors[PRODUCT], vectors[TAIL]
+    v, u2, alpha2 = vectors[P + state.is_preconditioned], state.squares, 0.0
+    kept = 0.0 if state.is_fresh else 1.0
+    damp, shrink = state.damp, state.shrink
+    for j in range(len(p) if damp else 0):
+        tail[j] = kept * damp * v[j] - shrink * tail[j]
         product[j] += damp * tail[j]
         u2 += square(tail[j])
-    for j in range(len(v) if is_scaled else 0):
-        product[j] *= vectors[SCALE, j].real
-    beta, v2 = math.sqrt(u2), 0.0
-    scale = 1 / beta if beta else 0.0
-    for j in range(len(v)):
-        v[j] = scale * product[j] - beta * v[j]
-        v2 += square(v[j])
-    alpha = math.sqrt(v2)
-    scale = 1 / alpha if alpha else 0.0
-    for j in range(len(v)):
-        v[j] *= scale
+    beta = math.sqrt(u2)
+    inverse = 1 / beta if beta else 0.0
+    for j in range(len(p)):
+        p[j] = inverse * product[j] - kept * beta * p[j]
         product[j] = 0
-    for j in range(len(v) if is_scaled else 0):
-        applied[j] = v[j] * vectors[SCALE, j].real
-    column = math.hypot(state.alpha, beta)
-    state.alpha, state.beta = alpha, beta
-    state.anorm = math.hypot(state.anorm, column)
-    state.spectral = max(state.spectral, max(alpha, column))
+        alpha2 += square(p[j])
+    if state.is_preconditioned:
+        alpha2 = 0.0
+        for j in range(len(p)):
+            half = scale[j] * p[j]
+            v[j] = scale[j] * half
+            alpha2 += square(half)
+    state.beta, state.alpha2 = beta, alpha2
 
-    # Rotate it away, and move x.
-    rho = math.hypot(state.rhobar, state.beta)
-    cosine, sine = state.rhobar / rho, state.beta / rho
-    along, back = cosine * state.phibar / rho, sine * state.alpha / rho
-    state.rhobar, state.phibar = -cosine * state.alpha, sine * state.phibar
+
+@inline
+def _rotate(vectors: Array, var: Array, state: Any) -> None:
+    """Rotate beta away, and move x."""
+    w, d, p, v = vectors[W], vectors[D], vectors[P], vectors[P + state.is_preconditioned]
+    alpha, beta = math.sqrt(state.alpha2), state.beta
+    along, back, rho = 0.0, 0.0, math.inf
+    if state.is_fresh:
+        state.rhobar, state.phibar, state.least_arnorm = alpha, -beta, math.inf
+    else:
+        column, rho = math.hypot(state.alpha, beta), math.hypot(state.rhobar, beta)
+        state.anorm, state.spectral = math.hypot(state.anorm, column), max(state.spectral, column)
+        cosine, sine = state.rhobar / rho, beta / rho
+        along, back = cosine * state.phibar / rho, sine * alpha / rho
+        state.rhobar, state.phibar = -cosine * alpha, sine * state.phibar
+        state.steps += 1
+    inverse, w2, d2 = 1 / alpha if alpha else 0.0, 0.0, 0.0
     for j in range(len(var)):
         var[j] += square(w[j]) / (rho * rho)
-    w2 = d2 = 0.0
     for j in range(len(v)):
+        v[j] *= inverse
         w2 += square(w[j])
         d[j] += along * w[j]
         d2 += square(d[j])
         w[j] = v[j] - back * w[j]
-    state.dnorm2 += w2 / (rho * rho)
-    state.acond = state.anorm * math.sqrt(state.dnorm2)
-    state.rnorm, state.xnorm = abs(state.phibar), math.sqrt(d2)
+    if state.is_preconditioned:  # the norms are then those of M, which follow from the scalars
+        for j in range(len(p)):
+            p[j] *= inverse
+        w2, d2 = state.wnorm2, state.xnorm**2 + along * (2 * state.overlap + along * state.wnorm2)
+    state.overlap, state.wnorm2 = -back * (state.overlap + along * w2), 1 + back * back * w2
+    state.alpha, state.shrink = alpha, alpha / beta
+    state.spectral, state.dnorm2 = max(state.spectral, alpha), state.dnorm2 + w2 / (rho * rho)
+    state.acond = (state.spectral if state.strict else state.anorm) * math.sqrt(state.dnorm2)
+    state.rnorm, state.xnorm = abs(state.phibar), 0.0 if state.is_fresh else math.sqrt(abs(d2))
     state.arnorm = state.rnorm * abs(state.rhobar)
-    if state.arnorm < state.least_arnorm:
-        state.least_arnorm = state.arnorm
+    state.least_arnorm = min(state.least_arnorm, state.arnorm)
 
+
+@inline
+def _test(state: Any) -> int:
+    """SciPy's istop, or 0 to go on. Each test is written so that NaN ends the iteration."""
     anorm = state.spectral if state.strict else state.anorm
     least = 1 / math.sqrt(state.dnorm2) if state.strict else state.anorm
-    roundoff = state.roundoff
-    # Each test is written so that NaN ends the iteration.
     if not state.rnorm > state.small + state.atol * state.anorm * state.xnorm:
         return 1
     if not state.arnorm > state.gtol * least * state.rnorm:
         return 2
     if not state.acond < state.conlim:
         return 3
-    if not state.rnorm > roundoff * (state.bnorm + anorm * state.xnorm):
+    if not state.rnorm > state.roundoff * (state.bnorm + anorm * state.xnorm):
         return 4
     if not state.arnorm > state.floor * anorm * state.rnorm:
         return 5
-    return 0 if state.acond * roundoff < 1 or state.strict else 6
+    if not (state.acond * state.roundoff < 1 or state.strict):
+        return 6
+    return 7 if state.steps >= state.limit else 0
 
 
 class Board(NamedTuple):
@@ -130,6 +155,8 @@ class Board(NamedTuple):
     #: For each part, its share of A^H u, padded to keep the threads apart, and its share of |u|^2.
     shares: Array
     squares: Array
+    #: Both columns' V, for `paired_pass`.
+    pair: Array
     counters: Array
 
 
@@ -141,46 +168,74 @@ _PATIENCE = 2**15
 
 @kernel
 def shared_pass(
-    A: Block, u: Array, vectors: Array, states: Array, board: Board, helps: bool
-) -> float:
-    """The `normal_pass` of the next iteration. A thread that `helps` stays for the later ones.
+    A: Block, us: Any, vectors: Array, states: Array, board: Board, helps: bool
+) -> None:
+    """The pass for one or both of two columns. A thread that `helps` stays for the later ones.
 
     Waking a thread can take longer than a pass, so helpers wait here for parts to do. The leader
     does whichever they leave, and so waits only for those that they have begun.
     """
-    (cuts, shares, squares, counters), state, n = board, states[0], vectors.shape[1]
+    (cuts, shares, squares, pair, counters), n = board, vectors.shape[2]
+    is_paired, (step, gap) = not (states[0].istop or states[1].istop), strides(A, n)
     if not helps:
+        for c in range(2 * is_paired):
+            v = vectors[c, P + states[c].is_preconditioned]
+            for j in range(n):
+                pair[np.uint64(j * step + c * gap)] = v[j]
         swap(counters, UNFINISHED, len(shares))
         swap(counters, UNTAKEN, len(shares))
     idle = 0
     while idle < _PATIENCE + shares.size if helps else load(counters, UNFINISHED) > 0:
         k = add(counters, UNTAKEN, -1) - 1 if load(counters, UNTAKEN) > 0 else -1
         if k >= 0:
-            shrink = state.alpha / state.beta
-            squares[k] = normal_pass(A, cuts[k], cuts[k + 1], u, vectors[-1], shrink, shares[k, :n])
+            low, high, c = cuts[k], cuts[k + 1], int(states[0].istop > 0)
+            if c or states[1].istop:
+                v = vectors[c, P + states[c].is_preconditioned]
+                squares[k, c] = normal_pass(A, low, high, us[c], v, states[c].shrink, shares[k])
+            else:
+                shrinks = states[0].shrink, states[1].shrink
+                squares[k, 0], squares[k, 1] = paired_pass(
+                    A, low, high, us, pair, shrinks, shares[k]
+                )
             add(counters, UNFINISHED, -1)
             idle = 0
         idle += 1
         pause()
     if helps:
         add(counters, DEPARTED, 1)
-        return 0.0
-    total = 0.0
-    for k in range(len(shares)):
-        total += squares[k]
-        for j in range(n):
-            vectors[PRODUCT, j] += shares[k, j]
-            shares[k, j] = 0
-    return total
+        return
+    for c in range(2):
+        product, states[c].squares = vectors[c, PRODUCT], 0.0
+        for k in range(0 if states[c].istop else len(shares)):
+            states[c].squares += squares[k, c]
+            if is_paired:
+                _collect(shares[k, c * gap :], step, product)
+            else:
+                _collect(shares[k], 1, product)
+
+
+@inline
+def _collect(share: Array, step: int, product: Array) -> None:
+    for j in range(len(product)):
+        product[j] += share[np.uint64(j * step)]
+        share[np.uint64(j * step)] = 0
 
 
 @kernel
 def iterate(
-    A: Block, u: Array, vectors: Array, states: Array, board: Board, var: Array, stop: int
+    A: Block,
+    us: Any,
+    vectors: Array,
+    states: Array,
+    board: Board,
+    scales: Array,
+    var: Array,
+    most: int,
 ) -> int:
-    """Iterate until a test holds or there have been `stop` iterations."""
+    """Iterate until a column stops, or `most` times. Returns how often."""
     keep_small(None)
-    istop = 0
-    while not istop and states[0].iterations < stop:
-        istop = update(vectors, var, states, shared_pass(A, u, vectors, states, board, False))
-    return istop
+    for done in range(most):
+        shared_pass(A, us, vectors, states, board, done < 0)
+        if update(vectors, scales, var, states, (done >= 0, done >= 0)):
+            return done + 1
+    return most

@@ -3,15 +3,17 @@
 import abc
 import enum
 import math
-from typing import NamedTuple
+import sys
+from typing import Any, NamedTuple
 
 from .._result import Status
 from .._rows.base import Rows
+from .._system import System
 from .._typing import Array, Indices
-from .system import System
 
 #: Matrix entries to read between returns to Python, where Ctrl-C is noticed: well under 0.1 s.
 WORK = 2**24
+UNLIMITED = sys.maxsize
 
 
 def rows_per_call(rows: Rows) -> int:
@@ -39,8 +41,10 @@ class Findings(NamedTuple):
     condition: float | None = None
     #: The least-squares test was computed with a factor, and not estimated.
     computed: bool = False
-    #: That test holds only as nearly as rounding allows.
-    at_floor: bool = False
+    #: That test holds only as nearly as rounding allows; for a matrix b, in which columns.
+    at_floor: Any = False
+    #: For a matrix b, the value of each column's status, or 0 if it has none of its own.
+    statuses: Array | None = None
     #: The condition number is so large that noise in b will dominate x.
     noisy: bool = False
     #: The solve was ended because it was fitting noise.
@@ -59,7 +63,9 @@ class Method(abc.ABC):
     iterations = steps = 0
     mid_iteration = False
     #: The latest estimate of the residual norm. After `check`, its true value.
-    residual = math.nan
+    residual: Any = math.nan
+    #: What the next piece of work is, if it is no iteration.
+    activity = ""
 
     def __init__(self, system: System) -> None:
         self.system = system

@@ -2,43 +2,70 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from .._kernels.jit import on_compile
 from .base import Method
 
+Refresh = Callable[[Method], None]
+
 
 @contextlib.contextmanager
-def progress_bar(method: Method, show: bool) -> Iterator[Callable[[], None]]:
-    """Yield a function that brings the bar up to date."""
+def progress_bar(show: bool, total: int | None) -> Iterator[Refresh]:
+    """Yield a function that brings the bar up to date. It counts iterations."""
     if not show:
-        yield lambda: None
+        yield lambda method: None
         return
+    with _ticking(total) as bar:
+
+        def refresh(method: Method) -> None:
+            _describe(bar, method)
+            bar.update(method.iterations - bar.n)
+
+        yield refresh
+
+
+@contextlib.contextmanager
+def column_bar(columns: int, show: bool) -> Iterator[tuple[Refresh, Callable[[int], object]]]:
+    """Also yield a function that counts so many more right-hand sides as finished."""
+    if not show:
+        yield (lambda method: None), (lambda count: None)
+        return
+    with _ticking(columns) as bar:
+        yield partial(_describe, bar), bar.update
+
+
+def _describe(bar: Any, method: Method) -> None:
+    residual = np.max(method.system.restore_residual(method.residual))
+    steps = f", {method.steps:,} steps" if method.steps else ""
+    is_news = bool(method.activity) and bar.desc != method.activity
+    bar.set_postfix_str("" if np.isnan(residual) else f"residual {residual:.2e}{steps}", False)
+    bar.set_description_str(method.activity or method.name, refresh=is_news)
+
+
+@contextlib.contextmanager
+def _ticking(total: int | None) -> Iterator[Any]:
+    """A bar whose clock runs on while the solve is busy with one long piece of work."""
     # The text bar also works in notebooks, and needs no widget package.
     from tqdm import tqdm
 
-    def refresh() -> None:
-        residual = method.system.restore_residual(method.residual)
-        steps = f", {method.steps:,} steps" if method.steps else ""
-        bar.set_description_str(method.name, refresh=False)
-        bar.set_postfix_str(f"residual {residual:.2e}{steps}", refresh=False)
-        bar.update(method.iterations - bar.n)
+    def tick() -> None:
+        while not has_ended.wait(0.25):
+            bar.refresh()
 
-    with tqdm(desc=method.name, total=method.system.maxiter, miniters=0, file=sys.stderr) as bar:
-        yield refresh
-        refresh()
-
-
-@contextlib.contextmanager
-def column_bar(columns: int, show: bool) -> Iterator[Callable[[], object]]:
-    """Yield a function that counts one more right-hand side as finished."""
-    if not show:
-        yield lambda: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc="columns", total=columns, file=sys.stderr) as bar:
-        yield bar.update
+    has_ended = threading.Event()
+    with tqdm(total=total, miniters=0, file=sys.stderr) as bar:
+        (ticker := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield bar
+        finally:
+            has_ended.set()
+            ticker.join()
 
 
 def compile_notice(show: bool) -> contextlib.AbstractContextManager[None]:

@@ -22,6 +22,19 @@ def held(matrix: Matrix, like: Rows) -> Rows:
     return rows
 
 
+def loaded(rows: Rows) -> Rows:
+    """The same rows in memory, if they would otherwise be read again and again, and fit."""
+    if over(rows).sections or rows.products or rows.in_memory() is not None:
+        return rows
+    fits = 2 * rows.shape[0] * rows.row_entries * rows.dtype.itemsize <= rows.memory
+    matrix = rows.load() if fits else None
+    if matrix is None:
+        return rows
+    copy = held(matrix, rows)
+    copy.data_space, copy.model_space = rows.data_space, rows.model_space
+    return copy
+
+
 def weighted(rows: Rows, exponents: Array) -> Rows:
     """Each row times two to its exponent: a copy in memory, if the budget allows."""
     is_plain = rows.in_memory() is not None and exponents.max() == 0

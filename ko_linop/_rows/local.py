@@ -11,8 +11,8 @@ import numpy as np
 
 from .._linalg import squared_norm
 from .._threads import map_threaded, serial_blas
-from .._typing import Array, Block, Indices
-from .base import BLOCK_BYTES, Products, Rows
+from .._typing import Array, Indices
+from .base import BLOCK_BYTES, Rows
 from .blocks import as_block, cut, is_sparse
 from .passes import DataVector, Passes, RowAction
 from .scaled import ScaledRows
@@ -32,7 +32,7 @@ _SLAB_BYTES = 2**27
 
 
 def over(rows: Rows) -> Passes:
-    """The passes over these rows. Rows that are elsewhere, or shared, make their own."""
+    """The passes over these rows. Rows that are elsewhere make their own."""
     return rows if isinstance(rows, Passes) else LocalPasses(rows)
 
 
@@ -56,10 +56,6 @@ class LocalPasses(Passes):
         if count < fewest:
             return [slice(0, m)]
         return [slice(m * i // count, m * (i + 1) // count) for i in range(count)]
-
-    def single_block(self) -> Block | None:
-        whole = self.rows.whole()
-        return whole if whole is not None and len(self._parts()) == 1 else None
 
     def kernel_parts(self) -> Indices | None:
         whole, (m, n) = self.rows.whole(), self.rows.shape
@@ -142,14 +138,6 @@ class LocalPasses(Passes):
         if not isinstance(array, np.ndarray):
             return None
         return array if array.dtype == dtype and array.flags.forc and array.flags.aligned else None
-
-    def own_products(self, dtype: np.dtype[Any]) -> Products | None:
-        # Fusing saves a trip to main memory. Long rows that are in the last level of cache are
-        # read as fast by BLAS, whose threads start sooner.
-        array = self._blas_array(dtype)
-        if array is not None and 2**23 < array.nbytes <= 2**26 and array[0].nbytes >= 2**12:
-            return Products(array.dot, lambda u: (u.conj() @ array).conj())
-        return super().own_products(dtype)
 
     def residual_norm(self, b: Array, x: Array, v: Array, damp: float) -> float:
         array = self._blas_array(x.dtype)

@@ -16,7 +16,7 @@ from .._checks import working_dtype
 from .._kernels import passes as kernels
 from .._linalg import norm
 from .._typing import Array, Block, Indices
-from .base import Products, Rows
+from .base import Rows
 
 #: One value for each row, kept wherever the rows are. Only `Passes` can tell what it is.
 DataVector: TypeAlias = Any
@@ -56,10 +56,6 @@ class Passes(abc.ABC):
     def session(self) -> contextlib.AbstractContextManager[Rows]:
         """The rows for one solve. What it holds elsewhere is released on exit."""
         return contextlib.nullcontext(self.rows)
-
-    def unshared(self) -> Rows:
-        """The rows for work that is done once for all the right-hand sides."""
-        return self.rows
 
     @abc.abstractmethod
     def scaled(self, exponents: Array | int) -> Rows:
@@ -103,18 +99,9 @@ class Passes(abc.ABC):
         """``function(block, its shape)`` for each of the `sections`, kept like a vector."""
         raise NotImplementedError
 
-    def single_block(self) -> Block | None:
-        """All the rows, if a pass is no more than one call of a kernel on them."""
-        return None
-
     def kernel_parts(self) -> Indices | None:
         """Where to cut ``rows.whole()`` for threads that stay in a kernel, if they should."""
-        return None if self.single_block() is None else np.array([0, self.rows.shape[0]])
-
-    def own_products(self, dtype: np.dtype[Any]) -> Products | None:
-        """Both products, if they beat a fused pass over the rows for vectors of `dtype`."""
-        products = self.rows.products
-        return products if products and products.rmatvec else None
+        return None
 
     def per_row(self, task: Callable[[Block, Array], float]) -> Array:
         """The number that `task` writes for each row."""

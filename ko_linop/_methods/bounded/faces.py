@@ -2,7 +2,6 @@
 
 import abc
 import contextlib
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -13,16 +12,14 @@ import scipy
 from scipy import sparse
 
 from ..._linalg import adjoint, double, lapack_threads, norm, squared_norm
-from ..._rows.blocks import read_only
+from ..._preconditioners.base import Factor
+from ..._preconditioners.gram.dense import DenseFactor
+from ..._preconditioners.gram.nullspace import FINEST, rank_tolerance
 from ..._rows.derived import held
+from ..._rows.normal import residual
+from ..._system import System
 from ..._typing import Array, Matrix
-from ..factored.analysis import TooLargeError
-from ..factored.dense import DenseFactor
-from ..factored.method import factorisation_of, problem_of
-from ..factored.normal import residual
-from ..factored.nullspace import FINEST, rank_tolerance
-from ..krylov.survey import survey
-from ..system import System
+from ..krylov.probe import probed_gains
 
 
 class Point(NamedTuple):
@@ -139,19 +136,27 @@ class Projected(Stepper):
     """
 
     def __init__(
-        self, system: System, weights: Array, worth_factoring: Callable[[int], bool]
+        self,
+        system: System,
+        worth_factoring: Callable[[int], bool],
+        factorise: Callable[[System], Factor | None],
     ) -> None:
-        self._system, self.weights, self._worth_factoring = system, weights, worth_factoring
+        self._system, self.weights = system, system.weights()
+        self._worth_factoring, self._factorise = worth_factoring, factorise
         self._matrix: Matrix | None = None
         self.passes = 0
-        # What is learnt of a face is of no use to another solve.
-        self._surveyed = dataclasses.replace(system, cache=dict(system.cache))
+        #: The last face that was probed, after how many passes, and its gains.
+        self._probed: tuple[bytes, int, Array] = b"", 0, self.weights
 
     def bound(self, point: Point) -> float:
         gradient, damp = point.gradient.real * point.is_free, self._system.damp
         if norm(gradient) <= damp * self._system.rtol * point.objective:
             return norm(gradient) / damp if damp else 0.0
-        return norm(gradient / survey(self._surveyed, self.passes, columns=point.is_free).gains)
+        if (face := point.is_free.tobytes()) != self._probed[0] or self.passes > 4 * self._probed[
+            1
+        ]:
+            self._probed = face, self.passes, probed_gains(self._system, point.is_free, self.passes)
+        return norm(gradient / self._probed[2])
 
     def newton(self, point: Point) -> tuple[Array, float] | None:
         system, is_free, step = self._system, point.is_free, np.zeros(len(point.x))
@@ -164,19 +169,15 @@ class Projected(Stepper):
             stack = sparse.vstack if sparse.issparse(matrix) else np.vstack
             self._matrix = stack([matrix.real, matrix.imag]) if matrix.dtype.kind == "c" else matrix
         b = _stacked(system.b) if system.rows.dtype.kind == "c" else system.b.real
-        r = read_only(b - self._matrix @ point.x)
         start = (system.x0.real - point.x)[is_free] if system.damp else step[is_free]
         rows = held(self._matrix[:, is_free], system.rows)
-        face = dataclasses.replace(system, rows=rows, b=r, x0=start, bounds=None, cache={})
-        try:
-            side, first = factorisation_of(face)
-        except TooLargeError:  # a sparse factor's size is known only once it has been analysed
-            side = None
-        if side is None or not side.factor.resolved:
+        face = system.with_rows(rows, b - self._matrix @ point.x, x0=start, bounds=None)
+        factor = self._factorise(face)
+        if factor is None or not factor.resolved:
             self._worth_factoring, self._matrix = lambda passes: False, None
             return None
-        self.condition = side.factor.condition
-        step[is_free] = start + (first or side.assess(problem_of(face), start, 0.0)).dx
+        self.condition = factor.growth
+        step[is_free] = start + factor.assess(face, start, 0.0).dx
         return step, (squared_norm(self._matrix @ step) + squared_norm(system.damp * step)) ** 0.5
 
     def descend(self, point: Point, effort: int) -> Array:

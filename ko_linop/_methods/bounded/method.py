@@ -10,9 +10,10 @@ import numpy as np
 
 from ..._linalg import norm, squared_norm
 from ..._result import Status
+from ..._system import System
 from ..._typing import Array
 from ..base import Findings, Method
-from ..system import System
+from ..krylov.rule import is_rounding, rounding_floor
 from .faces import Compressed, Point, Stepper, normal_products
 
 #: The passes over A in the first iteration without a factor, and in the longest.
@@ -120,13 +121,13 @@ class Bounded(Method):
 
     def _stalled(self) -> Status | None:
         system, point = self.system, self._point
-        size = math.sqrt(len(point.x)) * norm(self._stepper.weights * point.x) + system.b_norm
-        floor = 4 * (system.eps * size + 2.0**-52 * self._stepper.condition * point.objective)
+        size = math.sqrt(len(point.x)) * norm(self._stepper.weights * point.x)
+        floor = rounding_floor(system, size, point.objective, self._stepper.condition)
         self._idle = self._idle + 1 if self._gain <= floor**2 else 0
-        if not (system.rtol or system.tolerance) or self._idle == 0:
+        if system.is_endless or self._idle == 0:
             return None
         floor *= 1 if self._newton else 10  # the margin of the estimate
-        self._at_floor = system.is_rounding(self._error(floor), floor, point.objective)
+        self._at_floor = bool(is_rounding(system, self._error(floor), floor, point.objective))
         if self._at_floor:
             return Status.LEAST_SQUARES
         return Status.STALLED if self._idle >= _PATIENCE else None

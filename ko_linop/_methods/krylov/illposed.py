@@ -1,6 +1,10 @@
 """Recognising an iteration that is fitting noise."""
 
-from ..._linalg import norm
+from typing import Any
+
+import numpy as np
+
+from ..._linalg import norms
 from ..._typing import Array
 
 
@@ -13,24 +17,25 @@ class NoiseFitting:
     are growing.
     """
 
-    def __init__(self, b_norm: float) -> None:
-        #: The iteration at which `record` is next due.
-        self.due = 32
+    #: The iteration at which `record` is first due.
+    FIRST = 32
+
+    def __init__(self, b_norm: Any) -> None:
         self._b_norm = b_norm
         self._x: Array | None = None
-        self._moves: list[float] = []
-        self._squares: list[float] = []
+        self._moves: list[Any] = []
+        self._squares: list[Any] = []
 
-    def record(self, x: Array, residual: float) -> bool:
-        """Whether the last two doublings fitted noise. `x` is for A with unit columns."""
+    def record(self, x: Array, residual: Any) -> Any:
+        """For which columns the last two doublings fitted noise. `x` is for unit columns."""
         moves, squares = self._moves, self._squares
         if self._x is not None:
-            moves.append(norm(x - self._x))
-        self._x, self.due = x, 2 * self.due
+            moves.append(norms(x - self._x))
+        self._x = x
         squares.append(residual**2)
-        if len(moves) < 3 or moves[-1] < 2.5 * moves[-3]:
+        if len(moves) < 3:
             return False
-        if residual < self._b_norm / 10:
-            return squares[-1] > squares[-3] / 2
         gain, earlier = squares[-2] - squares[-1], squares[-4] - squares[-3]
-        return gain < min(1.5 * earlier, squares[-2] / 8)
+        is_slow = gain < np.minimum(1.5 * earlier, squares[-2] / 8)
+        is_slow = np.where(residual < self._b_norm / 10, squares[-1] > squares[-3] / 2, is_slow)
+        return is_slow & (moves[-1] > 2.5 * moves[-3])

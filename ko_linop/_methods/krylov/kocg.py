@@ -14,47 +14,33 @@ from ..._kernels import kocg as kernels
 from ..._kernels.kocg import BEST, P, Q, R, Z
 from ..._linalg import squared_norm
 from ..._result import Status
-from ..._rows.base import Rows
 from ..._rows.local import over
 from ..._rows.passes import DataVector
+from ..._system import System
 from ..._typing import Array
 from ..base import Method, iterations_per_call
-from ..system import System
 from .symmetric import OutOfRangeError, Sweep, WholeSweep, symmetric_sweep
-
-
-def cached_sweep(cache: dict[Any, Any], rows: Rows, dtype: np.dtype[Any], damp: float) -> Sweep:
-    key = rows, dtype, damp
-    if key not in cache:
-        cache[key] = symmetric_sweep(*key)
-    return cache[key]
 
 
 class Kocg(Method):
     """Gives up when CG's own residual has fallen a long way and the true one has not halved.
 
     On inconsistent data CG converges to the minimiser of a differently weighted residual, so
-    that is what happens. With no tolerance it starts again instead, unless it is `on_trial` in
-    `solve`. There it also skips some true residuals, since another method will take over its best.
+    that is what happens. With no tolerance it starts again instead. `sweeps` keeps the tables of
+    the caller's own rows, for each dtype of b.
     """
 
     name = "kocg"
 
-    def __init__(self, system: System, start: Array, on_trial: bool = False) -> None:
+    def __init__(self, system: System, sweeps: dict[np.dtype[Any], Sweep]) -> None:
         super().__init__(system)
-        self._m, self._n = system.rows.shape
+        (self._m, self._n), start, self._sweeps = system.rows.shape, system.x0, sweeps
         self._vectors = np.zeros((5, self._n + (self._m if system.damp else 0)), start.dtype)
         self._vectors[Z, : self._n] = start
         self._states = np.zeros(1, kernels.STATE)
         self._state = state = self._states[0]
         state["tolerance"] = system.tolerance or -1.0
         state["best"] = self._restarted_at = math.inf
-        state["sparing"], self._persist = on_trial, not (on_trial or system.tolerance)
-
-    @property
-    def best(self) -> float:
-        """The smallest true residual norm so far."""
-        return float(self._state["best"])
 
     def begin(self) -> Status | None:
         kernels.review(self._vectors, self._states, self._true_residual())
@@ -71,13 +57,12 @@ class Kocg(Method):
         system = self.system
         # Scaling a row would change its damping, so only undamped rows can be equilibrated.
         if system.damp or not system.a_exponent:
-            lasts = (
-                system.rows is over(system.unscaled_rows).unshared()
-                and not over(system.rows).sections
-            )
-            cache = system.cache if lasts else {}
+            lasts = not (system.a_exponent or over(system.rows).sections)
+            sweeps, dtype = self._sweeps if lasts else {}, system.b.dtype
             try:
-                return cached_sweep(cache, system.rows, system.b.dtype, system.damp), system.data_b
+                if dtype not in sweeps:
+                    sweeps[dtype] = symmetric_sweep(system.rows, dtype, system.damp)
+                return sweeps[dtype], system.data_b
             except OutOfRangeError:
                 if system.damp:
                     raise
@@ -116,16 +101,16 @@ class Kocg(Method):
         self.iterations, self.residual = done, float(self._state["residual"])
         if verdict in (kernels.RUNNING, kernels.CONVERGED):
             return Status.CONVERGED if verdict else None
-        if self._persist or (verdict == kernels.EXHAUSTED and self.best < self._restarted_at / 2):
+        best = float(self._state["best"])
+        if not system.tolerance or (verdict == kernels.EXHAUSTED and best < self._restarted_at / 2):
             self._restart()
             return None
         vectors[Z] = vectors[BEST]
-        self._state["residual"] = self.residual = self.best
+        self._state["residual"] = self.residual = best
         return Status.STALLED
 
     def check(self) -> Status | None:
-        is_known = self._state["reviewed"] == self.iterations
-        return self.judge(float(self._state["residual"]) if is_known else self._true_residual())
+        return self.judge(float(self._state["residual"]))
 
     def solution(self) -> Array:
         return self._vectors[Z, : self._n]

@@ -8,9 +8,9 @@ from ..._kernels.passes import row_norms
 from ..._rows.base import Rows
 from ..._rows.blocks import as_block, nbytes
 from ..._rows.passes import DataVector
+from ..._system import System
 from ..._typing import Matrix
 from ..base import WORK
-from ..system import System
 from .orders import Cursor, Population, batch_sizes
 from .projectors import Projector, WindowProjector
 

@@ -11,11 +11,10 @@ from ..._kernels.tally import OUT_OF_RANGE, QUIET
 from ..._kernels.window import Rule
 from ..._result import Status
 from ..._rows.local import over
+from ..._system import System
 from ..._typing import Array
-from ..base import Method, rows_per_call
-from ..driver import UNLIMITED
+from ..base import UNLIMITED, Method, rows_per_call
 from ..options import Options
-from ..system import System
 from .greedy import CHOICES
 from .orders import Population, is_cycle
 from .projectors import PaperProjector, Projector, WindowProjector

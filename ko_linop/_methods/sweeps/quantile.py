@@ -14,11 +14,11 @@ from ..._linalg import norm
 from ..._result import Status
 from ..._rows.blocks import as_block
 from ..._rows.local import over
+from ..._system import System
 from ..._typing import Array
 from ..base import Doubt, Findings
 from ..options import Options
 from ..outliers import Repair, repair, smallest, sound_limit
-from ..system import System
 from .method import Sweeps
 
 _SAMPLE = 512

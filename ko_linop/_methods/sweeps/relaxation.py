@@ -10,8 +10,8 @@ from ..._checks import real_number
 from ..._kernels.passes import row_norms
 from ..._linalg import squared_norm
 from ..._rows.local import over
+from ..._system import System
 from ..._typing import Array
-from ..system import System
 
 
 def check_relaxation(value: Any, name: str = "relaxation") -> float:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._kernels.passes import squared_residual
 from ..._rows.blocks import as_block, read_only
+from ..._system import System
 from ..._typing import Array
-from ..system import System
 
 #: The estimate must be this far below the tolerance, to allow for its own error of a few percent.
 CAUTION = 0.8

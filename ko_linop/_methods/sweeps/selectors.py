@@ -11,8 +11,8 @@ from ..._kernels.passes import row_norms
 from ..._rows.base import Rows
 from ..._rows.local import over
 from ..._rows.passes import DataVector
+from ..._system import System
 from ..._typing import Array, Block, Indices
-from ..system import System
 from .greedy import CHOICES, GreedySelector
 from .orders import ORDERS, Cursor, Population, repeat
 from .projectors import Projector

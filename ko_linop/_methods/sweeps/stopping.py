@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._kernels.tally import TALLY
 from ..._linalg import squared_norm
+from ..._system import System
 from ..._typing import Array
-from ..system import System
 
 #: Look inside a sweep when the estimate is this far below the tolerance. A few more steps cost
 #: less than a pass that fails.

@@ -1,4 +1,4 @@
-"""Passes over A for the normal equations, in double precision whatever A is stored in."""
+"""Passes over A for the normal equations, in the precision of their vectors, whatever that of A."""
 
 import math
 import operator
@@ -8,16 +8,17 @@ from itertools import starmap
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..._kernels import gram as kernels
-from ..._kernels.lsqr import normal_pass
-from ..._kernels.simd import TILE
-from ..._linalg import adjoint, column_squares, double, scale_rows, squared_norm, squares
-from ..._rows.base import Rows
-from ..._rows.blocks import as_matrix, block_dtype, block_height, cut, is_sparse
-from ..._rows.local import over
-from ..._rows.passes import DataVector, Sums
-from ..._typing import Array, Block, Matrix
+from .._kernels import gram as kernels
+from .._kernels.normal import normal_pass, paired_pass
+from .._kernels.simd import TILE
+from .._linalg import adjoint, column_squares, double, scale_rows, squared_norm, squares
+from .._typing import Array, Block, Matrix
+from .base import Rows
+from .blocks import as_matrix, block_dtype, block_height, cut, is_sparse
+from .local import over
+from .passes import DataVector, Sums
 
 #: A slab of this many entries is still in cache when it is used for the second time.
 _SLAB = 2**18
@@ -27,9 +28,9 @@ _CALL = 2**34
 _THIN, _MANY = range(7, 129), 2**17
 
 
-def _slabs(block: Block, n: int, least: int) -> Iterator[tuple[slice, Matrix]]:
-    """The block in double precision, in pieces of at least `least` rows."""
-    m, dtype = block_height(block), double(block_dtype(block))
+def _slabs(block: Block, n: int, least: int, real: Any = float) -> Iterator[tuple[slice, Matrix]]:
+    """The block in the precision of `real`, in pieces of at least `least` rows."""
+    m, dtype = block_height(block), np.promote_types(block_dtype(block), real)
     height = max(least, _SLAB // (16 if is_sparse(block) else n))
     for start in range(0, m, height):
         part = slice(start, start + height)
@@ -40,8 +41,8 @@ def _times(matrix: Matrix, values: Array) -> Array:
     """``matrix @ values``, without making a complex copy of a real matrix."""
     if values.dtype.kind != "c" or matrix.dtype.kind == "c":
         return matrix @ values
-    pairs = np.ascontiguousarray(values).reshape(len(values), -1).view(float)
-    return (matrix @ pairs).view(complex).reshape(matrix.shape[:1] + values.shape[1:])
+    pairs = np.ascontiguousarray(values).reshape(len(values), -1).view(values.real.dtype)
+    return (matrix @ pairs).view(values.dtype).reshape(matrix.shape[:1] + values.shape[1:])
 
 
 def _adjoint_times(matrix: Matrix, values: Array) -> Array:
@@ -53,6 +54,33 @@ def _adjoint_times(matrix: Matrix, values: Array) -> Array:
 def _suits_kernels(block: Array) -> bool:
     is_plain = block.flags.c_contiguous and block.flags.aligned and block.dtype.isnative
     return block.size >= _MANY and block.shape[1] in _THIN and is_plain and block.dtype.char in "fd"
+
+
+def normal_share(block: Block, *arguments: Any) -> Sums:
+    """Sets u = A v - shrink u for each column of one or two `us`. Returns |u|^2 and A^H u.
+
+    The arguments are the `us`, a matrix with a row for each v, and the shrinks.
+    """
+    *us, V, shrinks = arguments
+    m, out = block_height(block), np.zeros(V.size, V.dtype)
+    if us[0].ndim == 1 and len(us) == 1:
+        total = normal_pass(block, 0, m, us[0], V[0], shrinks[0], out)
+        return Sums((np.array([total]), out[None]))
+    if us[0].ndim == 1:
+        order: Any = "F" if is_sparse(block) else "C"
+        pair = paired_pass(block, 0, m, tuple(us), V.ravel(order), tuple(shrinks), out)
+        return Sums((np.array(pair), out.reshape(V.shape, order=order)))
+    U, out, X = us[0], out.reshape(V.shape), V[: us[0].shape[1]].T.copy()
+    totals, k = np.zeros(len(V)), U.shape[1]
+    with np.errstate(all="ignore"):
+        for part, a in _slabs(block, len(X), 256, V.real.dtype):
+            U[part] *= -shrinks[:k].astype(V.real.dtype)
+            U[part] += _times(a, X)
+            totals[:k] += column_squares(U[part])
+            out[:k] += _adjoint_times(a, U[part]).T
+    for u in us[1:]:
+        totals[k] = normal_pass(block, 0, m, u, V[k], shrinks[k], out[k])
+    return Sums((totals, out))
 
 
 def residual_share(block: Block, b: Array, x: Array) -> Sums:
@@ -79,16 +107,13 @@ def residual(rows: Rows, b: DataVector, x: Array) -> tuple[Any, Array]:
 
 
 def _squares_share(block: Block, b: Array, x: Array) -> Array:
-    total = np.zeros((2, x.shape[1]))
     with np.errstate(all="ignore"):
-        for part, a in _slabs(block, len(x), 256):
-            r = _times(a, x)
-            total += column_squares(np.subtract(b[part], r, out=r)), column_squares(b[part])
-    return total
+        slabs = _slabs(block, len(x), 256)
+        return sum((column_squares(b[part] - _times(a, x)) for part, a in slabs), 0 * x[0].real)
 
 
 def residual_norms(rows: Rows, b: DataVector, x: Array) -> Array:
-    """The norms of the columns of b - A x, and of those of b."""
+    """The norms of the columns of b - A x."""
     return np.sqrt(over(rows).reduce(_squares_share, (b,), x, flops=2 * x.shape[1], size=8))
 
 
@@ -188,6 +213,15 @@ def product(rows: Rows, x: Array) -> Array:
     return out
 
 
+def row_norms(rows: Rows) -> Array:
+    """For rows in memory."""
+    matrix = as_matrix(rows.in_memory(), rows.shape[1])
+    if not sparse.issparse(matrix):
+        return np.sqrt(column_squares(matrix.T))
+    entries = np.square(abs(matrix.data), dtype=float), matrix.indices, matrix.indptr
+    return np.sqrt(sparse.csr_array(entries, matrix.shape) @ np.ones(matrix.shape[1]))
+
+
 def _norms_share(block: Block, n: int) -> Array:
     if not is_sparse(block):
         return column_squares(block)
@@ -196,7 +230,7 @@ def _norms_share(block: Block, n: int) -> Array:
     return total
 
 
-def column_norms(rows: Rows, probes: int = 6) -> Array:
+def column_norms(rows: Rows, probes: int = 32) -> Array:
     """For an operator they are estimated from so many products. Six give a factor of about two."""
     m, n = rows.shape
     if rows.matrix_free and rows.products and rows.products.rmatvec:

@@ -1,9 +1,14 @@
-"""What the iteration needs from a factor."""
+"""What the dense and the sparse factor have in common."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..._typing import Array
+from .nullspace import FINEST
+
+#: Up to this condition number, a factor of the Gram matrix needs no second opinion.
+BENIGN = 1e4
 
 
 class NullSpace(Protocol):
@@ -33,3 +38,15 @@ class GramFactor(abc.ABC):
 
     def without_null(self, vector: Array) -> Array:
         return vector if self.null is None else self.null.remove(vector)
+
+
+def with_null_space(
+    make: Callable[[float, float], GramFactor], damp: float, tolerance: float
+) -> GramFactor:
+    """``make(damp, tolerance)``, with the null space of the undamped matrix if that matters."""
+    factor = make(damp, tolerance)
+    if damp and (factor.condition > BENIGN or factor.null):
+        # Faint damping would magnify rounding in the null space, where the solution has no part.
+        may_be_null = factor.largest / factor.condition <= 4 * damp * factor.scale.max()
+        factor.null = make(0.0, FINEST).null if may_be_null else factor.null
+    return factor

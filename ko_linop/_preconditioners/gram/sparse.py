@@ -13,12 +13,12 @@ import scipy.linalg
 
 from ..._linalg import adjoint, column_squares, norm, norms, scale_rows, spectral_norm, squared_norm
 from ..._rows.base import Rows
+from ..._rows.normal import image, residual
 from ..._threads import serial_blas
 from ..._typing import Array
 from .base import GramFactor
 from .cholesky import WEAK, Cholesky
 from .levels import PIVOT, resolve, split
-from .normal import image, residual
 from .nullspace import ImplicitNullSpace, NullBasis, null_level
 
 #: The most weak directions that get a basis, and the copies of it that are alive at once.

@@ -1,18 +1,20 @@
 """The system that a method solves: checked, of one dtype, and far from overflow."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._lazy import cached_property
-from .._rows.base import Rows
-from .._rows.blocks import read_only
-from .._rows.local import over
-from .._rows.passes import DataVector
-from .._rows.scaled import shift, shift_number
-from .._typing import Array
+from ._lazy import cached_property
+from ._linalg import norms
+from ._rows.base import Rows
+from ._rows.blocks import read_only
+from ._rows.local import over
+from ._rows.normal import column_norms
+from ._rows.passes import DataVector
+from ._rows.scaled import shift, shift_number
+from ._typing import Array
 
 
 def safe_exponent(dtype: np.dtype[Any]) -> int:
@@ -20,16 +22,34 @@ def safe_exponent(dtype: np.dtype[Any]) -> int:
     return 30 if dtype.char in "fF" else 150
 
 
+class ColumnNorms:
+    """Those of one matrix, found on first use. `prepare` keeps them."""
+
+    def __init__(self) -> None:
+        self._by_probes: dict[int, Array] = {}
+
+    def of(self, rows: Rows, probes: int) -> Array:
+        """An operator's are estimated from so many products."""
+        probes *= rows.matrix_free
+        if probes not in self._by_probes:
+            self._by_probes[probes] = column_norms(rows, probes)
+        return self._by_probes[probes]
+
+
 @dataclass
 class System:
-    """The caller's A times ``2**a_exponent`` and b times ``2**b_exponent``; usually both are 1."""
+    """The caller's A times ``2**a_exponent`` and b times ``2**b_exponent``; usually both are 1.
+
+    For `solve`'s iteration, b and x0 may have a column for each right-hand side. `b_norm` and
+    `tolerance` then have an entry for each.
+    """
 
     rows: Rows
     b: Array
     x0: Array
-    b_norm: float
+    b_norm: Any
     rtol: float
-    tolerance: float
+    tolerance: Any
     damp: float
     bounds: tuple[Array, Array] | None
     #: The caller's cap on iterations.
@@ -38,12 +58,33 @@ class System:
     b_exponent: int
     unscaled_rows: Rows
     unscaled_b: Array
-    #: For whatever depends on A alone. `prepare` shares it between solves.
-    cache: dict[Any, Any] = field(default_factory=dict)
-    #: How many right-hand sides are being solved for together.
-    width: int = 1
-    #: Whether b is already known to be inconsistent beyond rounding.
-    is_noisy: bool = False
+    norms: ColumnNorms
+
+    @property
+    def width(self) -> int:
+        """How many right-hand sides there are."""
+        return self.b.size // len(self.b)
+
+    @cached_property
+    def is_endless(self) -> bool:
+        """Whether there is no tolerance, so that the solve runs to the cap."""
+        return not (self.rtol or np.any(self.tolerance))
+
+    @cached_property
+    def stops_at_noise(self) -> bool:
+        """Whether `atol` sets the tolerance, as it does if the caller regularises by stopping."""
+        found = (self.b_norm > 0) & (self.tolerance > self.rtol * self.b_norm)
+        return bool(found if self.b.ndim == 1 else found.any())
+
+    def weights(self, probes: int = 32) -> Array:
+        """The norms of the columns of [A; damp I], and for an empty one the largest."""
+        norms = np.hypot(self.norms.of(self.rows, probes), self.damp)
+        return np.where(norms > 0, norms, norms.max() or 1)
+
+    def with_rows(self, rows: Rows, b: Array, **changes: Any) -> "System":
+        """Another system in the same units."""
+        changes = {"b_norm": norms(b), "norms": ColumnNorms(), **changes}
+        return replace(self, rows=rows, b=read_only(b), **changes)
 
     @cached_property
     def eps(self) -> float:
@@ -75,13 +116,6 @@ class System:
             over(self.unscaled_rows).peak()
         return value
 
-    def is_rounding(self, error: float, floor: float, residual: float) -> bool:
-        """Whether a fit with this error is as near as rounding, at the level `floor`, allows.
-
-        It is not if the floor leaves nothing of the fit, or if no number could have met `rtol`.
-        """
-        return error <= min(floor, 0.01 * max(self.b_norm, residual)) and self.rtol >= self.eps
-
     def equilibrated(self) -> tuple[Rows, Array]:
         """A and b with every row in the safe range. A projection is blind to its row's scale."""
         exponents = -np.frexp(over(self.unscaled_rows).magnitudes())[1]
@@ -110,5 +144,5 @@ class System:
         lost = shift(shift(x, exponent), -exponent) - x
         return bool(abs(lost).max() <= np.finfo(x.dtype).eps * abs(x).max())
 
-    def restore_residual(self, norm: float) -> float:
-        return shift_number(norm, -self.b_exponent)
+    def restore_residual(self, norm: Any) -> Any:
+        return norm if np.ndim(norm) else shift_number(norm, -self.b_exponent)

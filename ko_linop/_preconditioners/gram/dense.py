@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._linalg import adjoint, column_squares, norms, scale_rows, spectral_norm
 from ..._rows.base import Rows
+from ..._rows.normal import image, unit_scale
 from ..._typing import Array
 from .base import GramFactor
 from .levels import PIVOT, resolve, split
-from .normal import image, unit_scale
 from .nullspace import NullBasis, null_level
 
 #: The most matrices of order n that are alive at once.

@@ -1,0 +1,237 @@
+"""The policy of `solve`: `ko` where it can win, and then up the table of preconditioners.
+
+At each doubling of its iterations, LSQR gives way to the cheapest rung that is forecast to finish
+sooner. If it stalls, it gives way at any price.
+"""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from .._linalg import scale_rows
+from .._methods.base import Findings
+from .._methods.krylov.illposed import NoiseFitting
+from .._methods.krylov.iteration import Iteration
+from .._methods.options import Options
+from .._methods.plan import Planned, Work
+from .._methods.sweeps.method import Sweeps
+from .._preconditioners import costs
+from .._preconditioners.base import Factor, Rung
+from .._preconditioners.dense import TINY
+from .._result import SUCCESSES, Status
+from .._rows.blocks import is_sparse
+from .._system import System
+from .._typing import Array
+from .forecast import REACH, Forecast
+from .ko import KoTrial, ko_can_win
+from .sample import FromSample, suits_sample
+from .table import Known, cheapest, required_factor
+
+#: LSQR, with its checks, seldom needs fewer passes than this.
+FEWEST_ITERATIONS = 12
+#: With `atol` above the tolerance of `rtol`, the caller is regularising by stopping at the noise. A
+#: factor would go straight past that point, so LSQR first gets this many iterations.
+_REGULARISING = 512
+#: Without a factor, noise fitting is endured for this many iterations, which finish a system whose
+#: condition number is about 1,000. With one, an operator is ill-posed above this condition number.
+_PATIENCE, _ILL_POSED = 2048, 1e6
+#: With this few columns, or rows, a factor costs so little that it always checks ``method="lsqr"``.
+_FEW_COLUMNS = 100
+_ANY_PRICE = sys.float_info.max
+
+
+def opening_allowance(system: System) -> float:
+    """A factor that takes no more nanoseconds than this is made at once: LSQR cannot be quicker."""
+    rows = system.rows
+    if system.stops_at_noise:
+        return 0.0
+    needs_kernel = not rows.matrix_free and is_sparse(rows.in_memory())
+    is_small = math.prod(rows.shape) <= TINY or not needs_kernel
+    return max(FEWEST_ITERATIONS * costs.iteration_time(rows), costs.SMALL * is_small)
+
+
+class Ladder(Planned):
+    """`method` is ``"auto"``, or ``"lsqr"`` or ``"factored"`` to keep to that end of the table."""
+
+    def __init__(self, method: str, system: System, options: Options, known: Known) -> None:
+        super().__init__(system)
+        # An operator's caller who sets a cap, and no damping, wants the early iterates of LSQR.
+        stops_early = system.rows.matrix_free and system.maxiter and not system.damp
+        self.name = self._method = "lsqr" if method == "auto" and stops_early else method
+        self._options, self._known, self._is_auto = options, known, method == "auto"
+        #: The rungs that are still to be had. Stopping early regularises only without scaling.
+        self._rungs = known.exact if system.stops_at_noise or method == "factored" else known.rungs
+        #: The best iterate of the stages before, and its objective.
+        self._best: tuple[Array, Array] | None = None
+        self._ill_posed = False
+
+    def plan(self) -> Work[Status]:
+        system, x = self.system, self.system.x0
+        if self._is_auto and (trial := self._projections()):
+            status = yield from self.run(trial)
+            if status in SUCCESSES or self._options.for_sweeps & {"bounds", "callback_every"}:
+                return Status(status)
+            # Projections leave noise in x, which is not worth having if it is no better than x0.
+            before = system.residual_norm(x, system.no_vector) if x.any() and x.ndim == 1 else None
+            x = trial.solution() if np.all(trial.residual < (before or system.b_norm)) else x
+        stage = yield from self._first(x)
+        while True:
+            status, better = yield from self._iterate(stage)
+            if status in SUCCESSES and not stage.M.is_final:
+                M, x = stage.M.successor(stage.start, stage.solution())
+                better = Iteration(system, M, x)
+            elif not (better or self._ill_posed):
+                better = yield from self._after(stage, status)
+            if not better:
+                return self._ended(Status(status))
+            self._remember(stage)
+            stage = better
+
+    def _projections(self) -> Sweeps | KoTrial | FromSample | None:
+        system, options, known = self.system, self._options, self._known
+        if system.b.ndim > 1:
+            return FromSample(system) if suits_sample(system) else None
+        # The options of sweeps are honoured for as long as `ko` makes any progress.
+        if options.for_sweeps - {"verify"}:
+            return Sweeps("ko", system, options)
+        time = known.factor_time(system)
+        if options.for_sweeps or ko_can_win(system, known, time):
+            return KoTrial(Sweeps("ko", system, options), time)
+        return None
+
+    def _first(self, x: Array) -> Work[Iteration]:
+        system, known = self.system, self._known
+        if self._method == "factored":
+            found = yield from self._climb(x, math.inf)
+            return found or Iteration(system, required_factor(system, known), system.x0)
+        is_ready = known.factor and not system.stops_at_noise
+        most = max(opening_allowance(system), costs.ready_time(system.rows) if is_ready else 0)
+        found = (yield from self._climb(x, most, known.exact)) if self._method == "auto" else None
+        return found or Iteration(system, known.plain, x)
+
+    def _climb(
+        self, x: Array, most: float, rungs: list[Rung] | None = None
+    ) -> Work[Iteration | None]:
+        """An iteration from x with the cheapest rung, if that takes at most so many nanoseconds."""
+        system, first = self.system, None
+        while True:
+            rung, time = cheapest(self._rungs if rungs is None else rungs, system)
+            if not rung or time > most:
+                return None
+            if M := rung.result:
+                self._rungs = self._rungs[self._rungs.index(rung) + 1 :]
+                # A factor gains nothing from a start, and from x0 it adds no null vector.
+                start = system.x0 if isinstance(M, Factor) else x
+                return Iteration(M.restated(system), M, start, first)
+            self.activity = rung.activity
+            yield
+            first, self.activity = rung.advance(system), ""
+
+    def _iterate(self, stage: Iteration) -> Work[tuple[Status | None, Iteration | None]]:
+        """Until the stage ends, or there is a better one."""
+        system = self.system
+        if not stage.cycle:
+            return (yield from self.run(stage)), None
+        each, forecast = costs.iteration_time(system.rows), Forecast(stage)
+        # An earlier review could not end the stage, or would cost more than the iterations.
+        wait = max(self._known.factor_time(system) / (2 * REACH), costs.START) / each
+        due = 2 ** int(math.log2(min(max(wait, 2), NoiseFitting.FIRST)))
+        noise = (
+            None
+            if system.maxiter or system.damp or system.is_endless
+            else NoiseFitting(system.b_norm)
+        )
+        while not (status := (yield from self.run(stage, due))):
+            if noise and due >= noise.FIRST and (yield from self._fits_noise(stage, noise)):
+                self._ill_posed = True
+                return stage.check() or Status.STALLED, None
+            if self._method == "auto" and (due >= _REGULARISING or not system.stops_at_noise):
+                most = forecast.review() * each
+                if better := (yield from self._climb(self._carried(stage), most)):
+                    return None, better
+            due *= 2
+        return status, None
+
+    def _carried(self, stage: Iteration) -> Array:
+        """Where the next stage can start, and still end on the minimiser nearest x0."""
+        return stage.solution() if stage.M.is_final or stage.M.scale is None else stage.start
+
+    def _fits_noise(self, stage: Iteration, noise: NoiseFitting) -> Work[bool]:
+        """A matrix that a factor resolves is solved regardless, as `lstsq` would solve it."""
+        weights = self.system.weights(6 if stage.M.scale is None else 32)
+        if not np.any(noise.record(scale_rows(weights, stage.solution()), stage.residual)):
+            return False
+        if not (factor := (yield from self._factor_for(2 * stage.iterations))):
+            return stage.iterations >= _PATIENCE
+        return not factor.resolved or (self.system.rows.matrix_free and factor.growth > _ILL_POSED)
+
+    def _factor_for(self, iterations: float) -> Work[Factor | None]:
+        """A factor to consult, if it costs no more than so many iterations."""
+        rows = self.system.rows
+        most = (
+            _ANY_PRICE
+            if min(rows.shape) <= _FEW_COLUMNS
+            else iterations * costs.iteration_time(rows)
+        )
+        self.activity = "making a factor"
+        yield
+        factor, self.activity = self._known.factorise(self.system, most), ""
+        return factor
+
+    def _after(self, stage: Iteration, status: Status | None) -> Work[Iteration | None]:
+        """What follows a stage that has ended, if anything."""
+        system, is_solved = self.system, status in SUCCESSES
+        if self._method == "lsqr":  # no other steps are allowed, but a factor may judge its own
+            if status is Status.CONVERGED or stage.findings().computed:
+                return None
+            factor = yield from self._factor_for(0 if is_solved else 256 + 8 * stage.iterations)
+            if not (factor and factor.resolved):
+                return None
+            return Iteration(system, stage.M, stage.solution(), factor=factor)
+        if is_solved or (system.rtol < system.eps and not stage.cycle):
+            return None
+        return (yield from self._climb(self._carried(stage), _ANY_PRICE))
+
+    def _remember(self, stage: Iteration) -> None:
+        if stage.system is self.system and self.stage is stage:
+            self._best = self.solution(), np.fmin(stage.objective, (self._best or [math.inf])[-1])
+
+    def _is_behind(self) -> Array | None:
+        """Which columns an earlier stage had fitted better, if any."""
+        stage = self.stage
+        if not (self._best and isinstance(stage, Iteration) and stage.system is self.system):
+            return None
+        is_behind = np.logical_not(stage.objective <= 1.001 * self._best[1])
+        return is_behind if is_behind.any() else None
+
+    def solution(self) -> Array:
+        x, is_behind = self.stage.solution(), self._is_behind()
+        return x if is_behind is None or not self._best else np.where(is_behind, self._best[0], x)
+
+    def accepts(self) -> bool:
+        return not isinstance(self.stage, Iteration) or self.stage.M.is_final
+
+    def check(self) -> Status | None:
+        return self._ended(super().check())
+
+    def _ended(self, status: Any) -> Any:
+        """Unless it is a success, make the best iterate the solution, with its true residual."""
+        if status in SUCCESSES:
+            self._best = None
+        elif self.stage.system is not self.system:
+            self.stage = self._measured(self.stage.solution())
+        if self._is_behind() is not None:
+            self.residual = self._measured(self.solution()).residual
+        return status
+
+    def _measured(self, x: Array) -> Iteration:
+        stage = Iteration(self.system, self._known.plain, x)
+        stage.begin()
+        self.residual = stage.residual
+        return stage
+
+    def findings(self) -> Findings:
+        found = super().findings()._replace(ill_posed=self._ill_posed)
+        return found if self.accepts() else found._replace(statuses=None)

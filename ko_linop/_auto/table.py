@@ -1,0 +1,79 @@
+"""The table of preconditioners, and all else that `prepare` keeps from one solve to the next."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._methods.bounded.faces import Compressed
+from .._methods.krylov.symmetric import Sweep
+from .._preconditioners.base import Factor, Preconditioner, Rung
+from .._preconditioners.dense import DenseRung, dense_bytes, order_of
+from .._preconditioners.gram.analysis import TooLargeError
+from .._preconditioners.lu import LuRung
+from .._preconditioners.scaling import ColumnRung, RowRung
+from .._preconditioners.sparse import SparseRung
+from .._system import ColumnNorms, System
+
+#: From the least to the most robust. The cheapest is taken, and after it only those below it.
+RUNGS: tuple[type[Rung], ...] = (RowRung, ColumnRung, LuRung, SparseRung, DenseRung)
+
+
+class Known:
+    """What has been worked out about one matrix, at one scale and in one precision."""
+
+    def __init__(self) -> None:
+        self.plain, self.rungs = Preconditioner(), [make() for make in RUNGS]
+        self.exact = [rung for rung in self.rungs if rung.is_exact]
+        self.norms = ColumnNorms()
+        #: The tables of `kocg`, for each dtype of b.
+        self.sweeps: dict[np.dtype[Any], Sweep] = {}
+        self.compressed: Compressed | None = None
+        self.has_rare_column: bool | None = None
+
+    @property
+    def factor(self) -> Factor | None:
+        """The most robust that has been made, whether or not it is resolved."""
+        made = [rung.result for rung in self.exact if isinstance(rung.result, Factor)]
+        return made[-1] if made else None
+
+    def factor_time(self, system: System) -> float:
+        return cheapest(self.exact, system)[1]
+
+    def factorise(self, system: System, most: float = math.inf) -> Factor | None:
+        """A factor, made now if what is left of the work stays within `most` nanoseconds."""
+        while not self.factor:
+            rung, time = cheapest(self.exact, system)
+            if not rung or time > most:
+                break
+            rung.advance(system)
+        return self.factor
+
+
+def cheapest(rungs: Iterable[Rung], system: System) -> tuple[Rung | None, float]:
+    """Of those that are not ruled out, and its cost, which may be infinite."""
+    offers = [(rung, rung.cost(system)) for rung in rungs if not rung.is_ruled_out]
+    return min(offers, key=lambda offer: offer[1], default=(None, math.inf))
+
+
+def required_factor(system: System, known: Known) -> Factor:
+    if factor := known.factorise(system):
+        return factor
+    rows, order = system.rows, order_of(system.rows)
+    size = min(dense_bytes(order, rows.dtype), *(rung.needs for rung in known.exact))
+    raise TooLargeError(order, size, rows.memory)
+
+
+class Kept:
+    """A `Known` for each way in which the right-hand sides have had A scaled and rounded."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, bool], Known] = {}
+
+    def about(self, system: System) -> Known:
+        """Also has the system share the norms of its columns with the others."""
+        key = system.a_exponent, system.b.dtype.char in "fF"
+        known = self._known.get(key) or self._known.setdefault(key, Known())
+        system.norms = known.norms
+        return known

@@ -1,0 +1,209 @@
+"""LSQR from one checkpoint to the next. Its estimates say when to measure x."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._lazy import cached_property
+from ..._linalg import norms, scale_rows
+from ..._preconditioners.base import Preconditioner, Spectrum
+from ..._preconditioners.gram.nullspace import rank_tolerance
+from ..._preconditioners.scaling import FIRM
+from ..._system import System
+from ..._typing import Array
+from .probe import Probe
+from .recurrence import Recurrence
+from .rule import Checkpoint, rounding_floor
+
+#: With the error estimated below this share of the residual, the system is taken to be
+#: inconsistent. The probe then has about as far to go as the solve.
+_LEVELLED = 0.1
+#: The solve waits for the probe once that estimate is this share of `rtol`.
+_AMPLE = 1 / 8
+#: The rounding in A^H r can be up to so many times its usual size.
+_NEAR_ROUNDING = 1024
+#: Rounding that the weakest direction magnifies by no more than this counts as plain rounding.
+_BENIGN = 256
+
+
+class Cycle:
+    """Runs each column until its residual is small, or its error is bounded, or rounding stops it.
+
+    |A^H r| over the least singular value met so far estimates the error, but overlooks columns
+    that are nearly parallel. A bound takes the `spectrum`, which a `Probe` finds if need be.
+    """
+
+    def __init__(self, system: System, M: Preconditioner, spectrum: Spectrum | None) -> None:
+        self._system, self._M, self.spectrum = system, M, spectrum
+        self._recurrence = recurrence = Recurrence(system, M)
+        self._probe: Probe | None = None
+        self.state, self._spent = recurrence.state, 0
+        # Aim a little past the tests, since the estimates drift from the true values.
+        self._goal, self.state["small"] = 0.95 * system.rtol, 0.95 * system.tolerance
+        self.state["strict"] = True
+        self._level = _LEVELLED if recurrence.shares_passes else _AMPLE * self._goal
+        self._probes = 6 if M.scale is None else 32  # good norms cost an operator many products
+        self._bound: Any = math.inf
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self._system.weights(self._probes)
+
+    def measure(self, x: Array) -> Checkpoint:
+        """Start afresh from x, which is what `end` returned if there was a cycle before."""
+        system, state, spectrum = self._system, self.state, self.spectrum
+        self._recurrence.restart(x)
+        state["bnorm"] = objective = state["rnorm"].copy()
+        self._fallback, self._least = x, np.full(np.shape(objective), math.inf)
+        residual, error = np.sqrt(state["squares"]), objective * (state["arnorm"] != 0)
+        if not spectrum:
+            size = state["spectral"] * norms(
+                x if self._M.scale is None else (x.T / self._M.scale).T
+            )
+            floor = rounding_floor(system, size, 0, 0)
+        else:
+            with np.errstate(all="ignore"):
+                growth = float((self._weights / spectrum.gains).min())
+                # The bound from the true gradient counts rounding as if it were in weak directions.
+                bound = np.maximum(self._bound, self._cosine(self._weights))
+                bound = np.minimum(bound, self._error()) if spectrum.is_sure else bound
+                # What single precision can hide along a weak direction, and a factor would not.
+                bound += 4 * (system.eps - 2.0**-52) * growth * (growth > _BENIGN)
+                error = np.minimum(error, bound * objective)
+            size = math.sqrt(len(x)) / 2 * norms(scale_rows(self._weights, x))
+            floor = rounding_floor(system, size, objective, growth)
+        # If rounding is most of a residual that is far from zero, x has diverged.
+        floor = np.minimum(floor, np.maximum(objective / 100, 64 * system.eps * system.b_norm))
+        self._bound = math.inf
+        return Checkpoint(x, residual, objective, error + 0 * state["arnorm"], floor, size)
+
+    def begin(self, is_open: Array) -> None:
+        """Let these columns go on from the x that was last measured."""
+        self._is_open, state = is_open & (self.state["arnorm"] > 0), self.state
+        state["istop"], state["floor"], state["conlim"] = ~self._is_open, 0, math.inf
+        state["gtol"] = max(self._level, self._goal)
+        if (
+            not (self._M.is_final or self.spectrum or self._probe)
+            and self._recurrence.shares_passes
+        ):
+            self._learn()
+
+    def advance(self, most: int) -> tuple[int, bool]:
+        """How many iterations were done, and whether the cycle is over."""
+        state, was_resting = self.state, self.state["istop"] > 0
+        done = self._recurrence.advance(most)
+        self._spent += done * (not was_resting.all())
+        has_news = (was_resting != (state["istop"] > 0)).any()
+        if self._probe and (found := self._probe.look()):
+            self.spectrum = self._M.spectrum = found
+            self._probe, has_news = None, True
+        if has_news:
+            with np.errstate(all="ignore"):
+                self._steer()
+        return done, bool(state["istop"].all()) and not self._probe
+
+    def estimate(self) -> Any:
+        """The relative error, from the least |A^H r| so far, which forecasts better."""
+        state = self.state
+        with np.errstate(all="ignore"):
+            error = np.fmax(self._guess(), self._error() if self.spectrum else 0)
+            return error * state["least_arnorm"] / state["arnorm"]
+
+    def _guess(self) -> Any:
+        return self.state["arnorm"] * np.sqrt(self.state["dnorm2"]) / self.state["rnorm"]
+
+    def _cosine(self, weights: Array) -> Any:
+        """|A^H r / weights| / |r|."""
+        state = self.state
+        return state["arnorm"] / state["rnorm"] * norms((self._recurrence.gradient().T / weights).T)
+
+    def _error(self) -> Any:
+        assert self.spectrum is not None
+        if self._M.solve and len(self.spectrum.gains) == 1:
+            return self.state["arnorm"] / self.state["rnorm"] / self.spectrum.gains[0]
+        return self._cosine(self.spectrum.gains)
+
+    def _learn(self) -> None:
+        """Set about getting a spectrum."""
+        system, M = self._system, self._M
+        if not system.rtol and M.is_final:  # then no bound is of use
+            self.spectrum = Spectrum(self._weights, is_sure=False)
+        elif not self._damping_will_do():
+            self._probe = Probe(
+                system, self._recurrence, M, system.norms.of(system.rows, self._probes)
+            )
+
+    def _damping_will_do(self) -> bool:
+        """It bounds the singular values. Take that if it is about sharp, or else within reach."""
+        system, damp = self._system, self._system.damp
+        if not (damp and self._M.is_final):
+            return False
+        gains, share = np.full(len(self._weights), damp), damp / self._weights.max()
+        is_sharp = not np.any(self._cosine(gains) > 4 * self._guess())
+        if is_sharp or (share >= FIRM and share * system.rtol >= 16 * system.eps):
+            self.spectrum, self._probe, self._recurrence.spare["istop"] = Spectrum(gains), None, 1
+        return self.spectrum is not None
+
+    def _steer(self) -> None:
+        """Some column has stopped. Decide which go on, and where they next stop."""
+        system, state, guess = self._system, self.state, self._guess()
+        self._is_open = self._is_open & (state["istop"] != 1) & (state["istop"] != 4)
+        if self._probe:
+            self._damping_will_do()
+        elif not self.spectrum:
+            if self._M.is_final and not np.any(self._is_open & (state["istop"] > 0)):
+                return
+            self._learn()
+        cosine, sure = self._cosine(self._weights), bool(self.spectrum and self.spectrum.is_sure)
+        error = self._error() if self.spectrum else guess
+        goal = self._goal if sure else 0 if self.spectrum else _AMPLE * self._goal
+        # Without a bound, go on until what could be hidden is no more than rounding A would cause.
+        usual = system.eps * math.sqrt(len(self._weights))
+        level = (system.eps if sure else usual) / 2
+        near = min(_NEAR_ROUNDING * usual, 1e-3)
+        self._guard(cosine, near, error)
+        is_live = self._is_open & (error > goal) & (cosine > level)
+        fall = np.maximum(
+            goal / error, np.maximum(np.minimum(near, self._least / 4), level) / cosine
+        )
+        state["floor"] = 0.95 * fall * state["arnorm"] / (state["spectral"] * state["rnorm"])
+        state["gtol"], state["istop"] = 0, np.where(is_live, 0, 2)
+        if self._probe:
+            self._probe.limit(2**60 if is_live.any() else self._spent)
+
+    def _guard(self, cosine: Any, near: float, error: Any) -> None:
+        """Near the level of rounding, LSQR on a rank-deficient A diverges along a null vector.
+
+        That begins just as meeting a weak direction does. So keep the iterate with the least
+        gradient, and end the column if its steps prove to be null.
+        """
+        state, recurrence = self.state, self._recurrence
+        is_least = (cosine <= near) & (cosine < self._least)
+        if np.any(is_least):
+            self._fallback = np.where(is_least, recurrence.solution(), self._fallback)
+            self._least = np.where(is_least, cosine, self._least)
+        if np.any(is_near := self._least <= near):
+            state["conlim"] = np.where(is_near, 4 * state["acond"], math.inf)
+            length = norms(scale_rows(self._weights, recurrence.direction()))
+            length *= np.sqrt(state["dnorm2"] / state["wnorm2"])
+            is_null = is_near & ~(length * rank_tolerance(self._system.b.dtype) < 1)
+            self._is_open = self._is_open & ~is_null
+
+    def solution(self) -> Array:
+        return self._recurrence.solution()
+
+    def end(self, is_over: bool) -> Array:
+        """The iterate to measure. What the recurrence knows of its error is kept for that."""
+        x, state, spectrum = self.solution(), self.state, self.spectrum
+        if not (spectrum or self._probe):
+            return x
+        with np.errstate(all="ignore"):
+            cosine = self._cosine(self._weights)
+            # One that has fitted b is no worse for its cosine.
+            has_risen = (cosine > 4 * self._least) & (state["rnorm"] > state["small"])
+            if spectrum and (spectrum.is_sure or is_over):
+                bound = self._error() * np.where(has_risen, self._least / cosine, 1)
+                is_known = spectrum.is_sure | (self._least < math.inf)
+                self._bound = np.where(is_known & (bound >= 0), bound, math.inf)
+        return np.where(has_risen, self._fallback, x)

@@ -1,0 +1,120 @@
+"""The least singular value and the null space of A, from solving A z = 0 from a random start.
+
+A solve for b meets a weak direction only if A^H r shows it, and A^H shrinks it too. A random z
+has as much of every direction, and LSQR cannot remove one without meeting its singular value.
+"""
+
+import math
+
+import numpy as np
+
+from ..._kernels.lsqr import IDLE
+from ..._linalg import norm
+from ..._preconditioners.base import Preconditioner, Spectrum
+from ..._preconditioners.gram.nullspace import rank_tolerance
+from ..._system import System
+from ..._typing import Array
+from .recurrence import Recurrence
+
+#: A random vector has less than this along a given direction about once in 100,000 draws.
+_NOTHING = 1e-5
+#: Not one that A may have been drawn with, or z could be one of its rows.
+_SEED = 0x9E3779B9
+#: A product with A can be brought down to so many units of rounding.
+_ROUNDING = 8
+#: The rounding in A z for a null z can hide a weak direction. So there are up to this many draws,
+#: until it is this unlikely that they all hid one that is so many times above counting as null.
+#: In double precision it is quicker to take the solve itself down to rounding.
+_SINGLE_DRAWS, _UNLIKELY, _ABOVE_NULL = 5, 3e-3, 16
+
+
+class Probe:
+    """Runs in the spare column of a recurrence, on the columns of A whose `norms` are not zero.
+
+    Beside a diagonal M it has unit columns and no damping, unless `norms` are too rough for that.
+    """
+
+    def __init__(
+        self, system: System, recurrence: Recurrence, M: Preconditioner, norms: Array
+    ) -> None:
+        self._system, self._recurrence, self._state = system, recurrence, recurrence.spare
+        self._weights = np.where(norms > 0, norms, norms.max() or 1)
+        self._spread = (norms > 0) / self._weights
+        self._is_scaled = not M.solve and (M.scale is not None or not system.rows.matrix_free)
+        self._state["strict"] = True
+        self._state["damp"] = system.damp if M.solve else 0
+        self._rng, self._inverse, self._chance = np.random.default_rng(_SEED), 0.0, 1.0
+        self._draws = _SINGLE_DRAWS if system.eps > 2.0**-52 else 1
+        self._draw()
+
+    def _draw(self) -> None:
+        self._draws -= 1
+        self._state["steps"] = self._state["dnorm2"] = 0
+        self._start(self._rng.standard_normal(len(self._spread)) * self._spread)
+
+    def _start(self, z: Array) -> None:
+        with np.errstate(over="ignore"):
+            z = z.astype(self._system.b.dtype)
+        self._begun = norm(self._weights * z)
+        self._recurrence.start_spare(z, self._spread if self._is_scaled else None)
+
+    def limit(self, spent: int) -> None:
+        """Give each draw a few times the iterations that the solve has spent."""
+        self._state["limit"] = 64 + 4 * spent
+
+    def look(self) -> Spectrum | None:
+        """What it has found, once it has ended. Until then, this sets where it next stops."""
+        state = self._state
+        if not state["istop"]:
+            return None
+        z, residual = self._recurrence.spare_solution(), float(state["rnorm"])
+        size, null = norm(self._weights * z), _ROUNDING * self._system.eps
+        is_done = size <= _NOTHING or residual <= null * size
+        is_stuck = not math.isfinite(state["arnorm"]) or (
+            state["istop"] == IDLE and not state["arnorm"]
+        )
+        if not (is_done or is_stuck or state["steps"] >= state["limit"]):
+            # The recurrence carries the rounding of the z that it began from.
+            stale = 4 * null * self._begun if size < self._begun / 2 else 0.0
+            if 1 < state["istop"] < IDLE or residual <= stale or not state["arnorm"]:
+                self._start(z)
+            else:
+                state["small"] = max(0.8 * residual * _NOTHING / size, 0.8 * null * size, stale)
+                state["istop"] = 0
+            return None
+        tolerance = rank_tolerance(self._system.b.dtype)
+        self._inverse = max(self._inverse, state["dnorm2"])
+        self._chance *= min(residual / (_ABOVE_NULL * tolerance), 1)
+        is_sure = size <= _NOTHING or (is_done and self._chance <= _UNLIKELY)
+        if is_done and not is_sure and self._draws:
+            self._draw()
+            return None
+        left, dependent = abs(z * self._weights), None
+        if not size <= _NOTHING:
+            is_null = is_done or residual <= 1e-11 * size
+            dependent = left > 1e-7 * left.max() if is_null else np.ones(len(z), bool)
+        return self.spectrum(is_sure or (is_done and self._system.eps > 2.0**-52), dependent)
+
+    def spectrum(self, is_sure: bool = False, dependent: Array | None = None) -> Spectrum:
+        inverse = max(self._inverse, self._state["dnorm2"])
+        gains = (self._weights if self._is_scaled else np.ones(1)) / math.sqrt(inverse or 1)
+        # A singular value that counts as null was met only by chasing the rounding in A z.
+        if not (gains / self._weights).max() > rank_tolerance(self._system.b.dtype):
+            gains, is_sure = self._weights, False
+        is_undamped = not self._state["damp"]
+        return Spectrum(np.hypot(gains, self._system.damp * is_undamped), is_sure, dependent)
+
+
+def probed_gains(system: System, columns: Array, spent: int) -> Array:
+    """`Spectrum.gains` for some of the columns, from a probe with no solve beside it.
+
+    If that does not finish, they ask for a gradient at the level of rounding.
+    """
+    M = Preconditioner()
+    M.scale, recurrence = system.weights(), Recurrence(system, M)
+    probe = Probe(system, recurrence, M, system.norms.of(system.rows, 32) * columns)
+    probe.limit(spent)
+    while not (found := probe.look()):
+        recurrence.advance(spent + 1)
+    rounding = _ROUNDING * system.eps / max(system.rtol, system.eps) * system.weights()
+    return found.gains if found.is_sure else np.minimum(found.gains, rounding)

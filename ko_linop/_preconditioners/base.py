@@ -1,0 +1,119 @@
+"""What the iteration needs from a preconditioner, and the policy from whatever makes one."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._system import System
+from .._threads import Lock
+from .._typing import Array
+
+
+class Spectrum(NamedTuple):
+    """What is known of the least singular value and of the null space."""
+
+    #: |A (x - x*)| is about |A^H r / gains| at most. For an M that is not diagonal this is one
+    #: number, and the norm is that of M^-1.
+    gains: Array
+    #: Whether that is a bound. If not, there may be weaker directions.
+    is_sure: bool = True
+    #: Which columns may take part in a dependency, if any do.
+    dependent: Array | None = None
+
+
+class Preconditioner:
+    """M, near A^H A + damp^2 I. This class itself is the identity, and gives plain LSQR."""
+
+    #: What `Result.method` calls the iteration with it.
+    name = "lsqr"
+    #: If M is diagonal, the square root of its inverse. Otherwise `solve` applies the inverse, to
+    #: a matrix with a column for each right-hand side.
+    scale: Array | None = None
+    solve: Callable[[Array], Array] | None = None
+    #: The iteration finds this out if it has to, and leaves it here for the next solve.
+    spectrum: Spectrum | None = None
+    #: Whether the iteration is known to end on the minimiser nearest x0. If not, it finds the
+    #: `spectrum` and `successor` is asked.
+    is_final = True
+
+    def restated(self, system: System) -> System:
+        """The system to iterate on."""
+        return system
+
+    def successor(self, start: Array, x: Array) -> tuple["Preconditioner", Array]:
+        """With what, and from where, to go on, now that x has been reached from `start`."""
+        raise NotImplementedError
+
+
+class Assessment(NamedTuple):
+    """The norms are numbers, or arrays with one for each right-hand side."""
+
+    #: |b - A x|, and the same with the penalty.
+    residual: Any
+    objective: Any
+    #: |A (x - x*)|, with the rows ``damp I`` counted as part of A.
+    error: Any
+    #: What to add to x, and to the v of a wide, damped problem.
+    dx: Array
+    dv: Array | float = 0.0
+
+
+class Factor(Preconditioner, abc.ABC):
+    """An exact preconditioner. It computes the error of an iterate, and the step that removes it.
+
+    It holds no rows but those in memory.
+    """
+
+    name = "factored"
+    #: The norms of the columns of A.
+    weights: Array
+    #: Of the matrix that was factored: its norm, and the factor by which it magnifies rounding.
+    largest: float
+    growth: float
+    #: Of A with unit columns, if they were learnt.
+    rank: int | None = None
+    condition: float | None = None
+    #: Whether it could tell the null directions from those that are only weak.
+    resolved = True
+
+    @abc.abstractmethod
+    def assess(self, system: System, x: Array, v: Array | float | None) -> Assessment:
+        """`v` is the sum of the `dv` that came with the steps to x, or None if x has others."""
+
+
+class Rung(abc.ABC):
+    """Makes one kind of preconditioner for one matrix, at most once, and keeps it.
+
+    The system is an argument, since the rows of a session last for only one solve.
+    """
+
+    #: Whether it makes a `Factor`, and what the progress bar says meanwhile.
+    is_exact = False
+    activity: str
+    result: Preconditioner | None = None
+    is_ruled_out = False
+    #: Its bytes, if it was ruled out because those were too many.
+    needs = math.inf
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+
+    @abc.abstractmethod
+    def estimate(self, system: System) -> float:
+        """Nanoseconds for what is left of making it and for a solve with it; see `costs`."""
+
+    @abc.abstractmethod
+    def build(self, system: System) -> Assessment | None:
+        """Do the next stage, which may change the estimate. The last sets `result` or rules it out.
+
+        A factor may return its assessment of x0, if that came with the same pass over A.
+        """
+
+    def cost(self, system: System) -> float:
+        """A single right-hand side's share. Iterations for many also cost less for each."""
+        return math.inf if self.is_ruled_out else self.estimate(system) / math.sqrt(system.width)
+
+    def advance(self, system: System) -> Assessment | None:
+        with self._lock:
+            return None if self.result or self.is_ruled_out else self.build(system)

@@ -1,0 +1,119 @@
+"""The dense factor of the Gram matrix: of the columns if A is tall, and of the rows if wide."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._linalg import double, scale_rows, spectral_norm
+from .._rows.adjoint import adjoint_rows
+from .._rows.base import Rows
+from .._rows.blocks import as_array, as_matrix, is_sparse
+from .._rows.dense import DenseRows
+from .._rows.derived import held
+from .._rows.local import over
+from .._rows.normal import column_norms, dense_gram, row_norms
+from .._system import System
+from .._typing import Array
+from . import costs
+from .base import Assessment, Factor, Rung
+from .gram.base import BENIGN, with_null_space
+from .gram.dense import COPIES, DenseFactor
+from .gram.nullspace import FINEST, rank_tolerance
+from .gram.sides import ByColumns, ByOrthogonalRows, ByRows
+
+#: A sparse matrix with no more entries than this, zeros included, is quicker as a dense one.
+TINY = 2**14
+#: A wide matrix with up to this many rows gets a second factor just to tell its condition number.
+_FEW_ROWS = 512
+
+
+def dense_bytes(order: int, dtype: np.dtype[Any]) -> int:
+    return COPIES * order**2 * double(dtype).itemsize
+
+
+def fits_dense(rows: Rows) -> bool:
+    return dense_bytes(order_of(rows), rows.dtype) <= rows.memory
+
+
+def order_of(rows: Rows) -> int:
+    """The order of the Gram matrix. Rows in sections stay there if that of the columns fits."""
+    n = rows.shape[1]
+    return (
+        n if over(rows).sections and dense_bytes(n, rows.dtype) <= rows.memory else min(rows.shape)
+    )
+
+
+def dense_time(rows: Rows) -> float:
+    if not fits_dense(rows):
+        return math.inf
+    (m, n), order, arithmetic = rows.shape, order_of(rows), costs.parts(rows) ** 2
+    is_wide, gram = order < n, m * n * order * costs.PRODUCT_FLOP * arithmetic
+    if rows.matrix_free:
+        passes = costs.probing_time(rows)
+    else:
+        passes = (8 if is_wide else 2) * costs.pass_time(rows)
+        if is_sparse(rows.in_memory()):
+            gram = costs.gram_operations(rows) * costs.SPARSE_ENTRY
+    factor = order**3 * costs.FACTOR_FLOP * arithmetic + 7 * order**2 * costs.VECTOR_ENTRY
+    return passes + (costs.START + gram + factor) * (2 if is_wide and m <= _FEW_ROWS else 1)
+
+
+class DenseRung(Rung):
+    is_exact, activity = True, "making a dense factor"
+
+    def estimate(self, system: System) -> float:
+        return costs.ready_time(system.rows) if self.result else dense_time(system.rows)
+
+    def build(self, system: System) -> Assessment | None:
+        rows, damp = system.rows, system.damp
+        if not fits_dense(rows):
+            self.is_ruled_out = True
+            return None
+        tolerance, own = rank_tolerance(system.b.dtype), None
+        if math.prod(rows.shape) <= TINY and is_sparse(block := rows.whole()):
+            rows = own = DenseRows(as_array(block, rows.shape[1]))
+        if order_of(system.rows) < rows.shape[1]:
+            self.result = _by_rows(rows, damp, tolerance)
+            return None
+        x0 = system.x0.astype(double(system.x0.dtype), copy=False)
+        gram, prescale, first = dense_gram(rows, system.data_b, x0)
+        factor = with_null_space(partial(DenseFactor, rows, gram, prescale), damp, tolerance)
+        self.result = side = ByColumns(factor, own, damp)
+        return side.conclude(system, x0, *first)
+
+
+def _gram(rows: Rows) -> tuple[Array, Array]:
+    nothing = np.zeros(rows.shape[1], double(rows.dtype))
+    return dense_gram(rows, nothing[:0], nothing)[:2]
+
+
+def fits_orthogonal_rows(B: Rows) -> bool:
+    n, m = B.shape
+    return B.in_memory() is not None and 4 * (m + n) * m * double(B.dtype).itemsize <= B.memory
+
+
+def _by_rows(rows: Rows, damp: float, tolerance: float) -> Factor:
+    """A A^H depends on the units of the columns, so it may need help from A with unit columns."""
+    m, B = rows.shape[0], adjoint_rows(rows)
+    weights = column_norms(rows) if B.in_memory() is None else row_norms(B)
+    plain = with_null_space(partial(DenseFactor, B, *_gram(B)), damp, FINEST)
+    result, benign = ByRows(plain, B, weights), plain.condition <= BENIGN
+    if benign and plain.rank == np.count_nonzero(plain.scale) and (damp or m > _FEW_ROWS):
+        result.rank = None if damp else plain.rank
+        return result
+    if not fits_orthogonal_rows(B):
+        return result
+    matrix = as_matrix(B.in_memory(), m)
+    inverse = 1 / np.where(weights > 0, weights, np.inf)
+    scaled = held(matrix * inverse[:, None], rows)
+    gram, prescale = _gram(scaled)
+    unit = DenseFactor(scaled, gram, prescale, 0.0, FINEST if damp else tolerance)
+    T = unit.without_null(scale_rows(unit.scale, unit.T))
+    if unit.rank and not (benign and unit.rank == plain.rank):
+        result = ByOrthogonalRows(unit, B, weights, matrix, T, damp)
+    if not damp:
+        largest = spectral_norm(gram / prescale / prescale[:, None]) ** 0.5
+        result.rank, result.condition = unit.rank, max(largest * spectral_norm(T), 1.0)
+    return result

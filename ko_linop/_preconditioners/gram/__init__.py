@@ -1,0 +1,1 @@
+"""Factors of the Gram matrix, and the null space that they reveal."""

@@ -1,0 +1,85 @@
+"""The LU factor of a square A that is clearly not singular. It needs no Gram matrix."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+
+from .._linalg import column_squares, double, lapack_threads, norm, norms, scale_rows, spectral_norm
+from .._rows.local import over
+from .._rows.normal import product
+from .._system import System
+from .._threads import interruptible, serial_blas
+from .._typing import Array
+from . import costs
+from .base import Assessment, Factor, Rung
+from .gram.nullspace import null_level, rank_tolerance
+
+#: The least singular value must be so many times above counting as null, since it is an estimate.
+_MARGIN = 64
+
+
+class LU(Factor):
+    """Of A with its columns divided by `weights`, which is `unit` and is overwritten."""
+
+    def __init__(self, unit: Array, weights: Array) -> None:
+        n = self.rank = len(unit)
+        with lapack_threads(min(n, 64)):  # or NumPy's threads would spin beside those of LAPACK
+            self.weights, self.largest = weights, spectral_norm(unit)
+        # LAPACK can work on the transpose in place.
+        getrf = partial(get_lapack_funcs("getrf", (unit,)), unit.T, overwrite_a=True)
+        with lapack_threads(n):
+            self._lu, self._pivots, _ = interruptible(getrf) if n > 1024 else getrf()
+        z, inverse = np.cos(np.arange(n) ** 2.0).astype(unit.dtype), 0.0
+        with np.errstate(all="ignore"):
+            for turn in range(3):  # inverse iteration, with the transpose every other time
+                z = self._solve(z.conj() / np.float64(norm(z)), turn % 2)
+                inverse = norm(z)
+        self.condition = self.growth = max(self.largest * inverse, 1.0)
+
+    def _solve(self, r: Array, transposed: int = 0) -> Array:
+        if r.dtype.kind != self._lu.dtype.kind:
+            return self._solve(r.real) + 1j * self._solve(r.imag)
+        getrs = get_lapack_funcs("getrs", (self._lu,))
+        with serial_blas if r.ndim == 1 and len(r) >= 64 else lapack_threads(len(r)):
+            # The wrapper shifts the pivots in place while it runs, and threads may share them.
+            return getrs(self._lu, self._pivots.copy(), r, 1 - transposed)[0]
+
+    def assess(self, system: System, x: Array, v: Array | float | None) -> Assessment:
+        with np.errstate(all="ignore"):
+            r = system.b - (product(system.rows, x) if x.any() else x)
+        size = norms(r)
+        return Assessment(size, size, size, scale_rows(1 / self.weights, self._solve(r)))
+
+
+class LuRung(Rung):
+    is_exact, activity = True, "making an LU factor"
+
+    def estimate(self, system: System) -> float:
+        rows, n = system.rows, len(system.b)
+        if self.result:
+            return costs.ready_time(rows)
+        fits = 2 * n**2 * double(rows.dtype).itemsize <= rows.memory
+        if rows.shape != (n, n) or system.damp or over(rows).sections or not fits:
+            return math.inf
+        passes = costs.probing_time(rows) if rows.matrix_free else 2 * costs.pass_time(rows)
+        arithmetic = n**3 * 2 / 3 * costs.PRODUCT_FLOP * costs.parts(rows) ** 2
+        return costs.START + passes + arithmetic + 4 * n**2 * costs.VECTOR_ENTRY
+
+    def build(self, system: System) -> None:
+        self.result = _factor(system) if self.estimate(system) < math.inf else None
+        self.is_ruled_out = not self.result
+
+
+def _factor(system: System) -> LU | None:
+    if (matrix := system.rows.load()) is None:
+        return None
+    matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
+    weights = np.sqrt(column_squares(matrix))
+    if not 1e-125 < weights.min() <= weights.max() < 1e125:
+        return None
+    lu = LU(np.multiply(matrix, 1 / weights, order="C"), weights)
+    level = null_level(rank_tolerance(system.b.dtype), lu.largest)
+    return lu if _MARGIN * level * lu.growth < lu.largest else None

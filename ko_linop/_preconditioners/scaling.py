@@ -1,0 +1,98 @@
+"""Scaling the columns of a tall A, or the rows of a wide one."""
+
+import math
+
+import numpy as np
+
+from .._kernels.passes import row_norms
+from .._linalg import scale_rows
+from .._rows.derived import weighted
+from .._rows.local import over
+from .._rows.scaled import shift
+from .._system import System
+from .._typing import Array
+from . import costs
+from .base import Preconditioner, Rung
+
+#: Scaling is repaid if the norms of the columns, or of the rows, differ by more than this factor.
+_UNEVEN_COLUMNS, _UNEVEN_ROWS = 16, 4
+#: The iterations that it is expected to take. Columns may prove to be dependent, and need more.
+_COLUMN_ITERATIONS, _ROW_ITERATIONS = 256, 16
+#: Damping of this share of the largest column's norm leaves no dependency to speak of.
+FIRM = 1e-3
+
+
+class ColumnScaling(Preconditioner):
+    """It changes which minimiser is found, unless the columns of a dependency share their scale."""
+
+    def __init__(self, weights: Array, is_safe: bool) -> None:
+        self.scale, self._weights, self._is_safe = 1 / weights, weights, is_safe
+
+    @property
+    def is_final(self) -> bool:  # type: ignore[override]
+        return self._is_safe or (self.spectrum is not None and self.spectrum.dependent is None)
+
+    def successor(self, start: Array, x: Array) -> tuple[Preconditioner, Array]:
+        """Null vectors are zero outside the dependent columns, so there x can stay."""
+        assert self.spectrum is not None and self.spectrum.dependent is not None
+        dependent, weights = self.spectrum.dependent, self._weights
+        shared = ColumnScaling(np.where(dependent, weights[dependent].max(), weights), True)
+        shared.spectrum = self.spectrum
+        return shared, np.where(dependent, start.T, x.T).T
+
+
+class ColumnRung(Rung):
+    activity = "scaling the columns"
+
+    def estimate(self, system: System) -> float:
+        m, n = system.rows.shape  # a wide A has dependent columns throughout
+        return _COLUMN_ITERATIONS * costs.iteration_time(system.rows) if m >= n else math.inf
+
+    def cost(self, system: System) -> float:
+        return super().cost(system) * math.sqrt(system.width)  # nothing in it is shared
+
+    def build(self, system: System) -> None:
+        weights = system.weights()
+        if weights.max() > _UNEVEN_COLUMNS * weights.min():
+            self.result = ColumnScaling(weights, system.damp >= FIRM * weights.max())
+        self.is_ruled_out = not self.result
+
+
+class RowScaling(Preconditioner):
+    """It changes neither the solutions of a consistent system nor the nearest one.
+
+    The system may be inconsistent, so its x is only a start for plain LSQR.
+    """
+
+    is_final = False
+
+    def __init__(self, exponents: Array) -> None:
+        self._exponents = exponents
+
+    def restated(self, system: System) -> System:
+        exponents = self._exponents
+        b = scale_rows(shift(np.ones(len(exponents), system.b.real.dtype), exponents), system.b)
+        # Enough for the system's own tolerance, if the residual is spread evenly over these rows.
+        tolerance = system.tolerance / float(np.mean(4.0**-exponents)) ** 0.5 / 2
+        return system.with_rows(weighted(system.rows, exponents), b, tolerance=tolerance)
+
+    def successor(self, start: Array, x: Array) -> tuple[Preconditioner, Array]:
+        return Preconditioner(), x
+
+
+class RowRung(Rung):
+    activity = "scaling the rows"
+
+    def estimate(self, system: System) -> float:
+        rows, (m, n) = system.rows, system.rows.shape
+        if m >= n or system.damp or rows.matrix_free or system.a_exponent:
+            return math.inf
+        return _ROW_ITERATIONS * (costs.iteration_time(rows) + costs.START)
+
+    def build(self, system: System) -> None:
+        squares = over(system.rows).per_row(row_norms)
+        least = squares[squares > 0].min(initial=math.inf)
+        if least * _UNEVEN_ROWS**2 < squares.max() < 1e250:
+            exponents = (np.log2(least / np.maximum(squares, least)) / 2).round().astype(int)
+            self.result = RowScaling(exponents)
+        self.is_ruled_out = not self.result
