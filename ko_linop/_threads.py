@@ -5,6 +5,7 @@ kernels are serial, release the GIL, and are run from plain Python threads.
 """
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
@@ -41,12 +42,34 @@ def _pool() -> Executor:
 def start(function: Callable[[], object]) -> None:
     """Have a pool thread call `function`, if one is to be had."""
     with contextlib.suppress(RuntimeError):  # the main thread has ended, or there are too many
-        _pool().submit(function)
+        _pool().submit(_away_from, _current_cpu()(), function)
+
+
+@functools.cache
+def _current_cpu() -> Callable[[], int]:
+    found = sys.platform == "linux" and getattr(ctypes.PyDLL(None), "sched_getcpu", None)
+    return found or (lambda: -1)
+
+
+def _away_from(cpu: int, function: Callable[[], object]) -> None:
+    """BLAS's threads spin for a while after the caller's last product, so their cores look busy.
+
+    Linux would then have this thread take turns with the one that it is to help.
+    """
+    allowed = os.sched_getaffinity(0) if cpu >= 0 else set()
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            if allowed - {cpu}:
+                os.sched_setaffinity(0, allowed - {cpu})
+                stack.callback(os.sched_setaffinity, 0, allowed)
+        function()
 
 
 @functools.cache
 def _blas_libraries() -> list[Any]:
-    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+    """Without those built for one thread, such as cvxopt's, whose limit is not the user's."""
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [lib for lib in found if getattr(lib, "threading_layer", None) != "disabled"]
 
 
 class _SerialBlas:

@@ -111,7 +111,10 @@ def block_system(rows: Rows, call: Call, options: Options, b_norms: Array) -> Sy
         else np.asarray(call.x0)
     )
     dtype = np.result_type(rows.dtype, working_dtype(b.dtype, "b"), working_dtype(x0.dtype, "x0"))
-    b, tolerance = read_only(np.require(b, dtype, ["C", "A"])), np.maximum(call.rtol * b_norms, call.atol)
+    b, tolerance = (
+        read_only(np.require(b, dtype, ["C", "A"])),
+        np.maximum(call.rtol * b_norms, call.atol),
+    )
     problem = rows, b, x0.astype(dtype), b_norms, call.rtol, tolerance, options.damp, None
     return System(*problem, call.maxiter, 0, 0, rows, b, ColumnNorms())
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._auto.ladder import opening_allowance
 from .._auto.policy import takes_blocks
-from .._auto.table import Kept, required_factor
+from .._auto.table import Kept, Table
 from .._methods.krylov.symmetric import OutOfRangeError, symmetric_sweep
 from .._methods.options import Options
 from .._methods.progress import compile_notice
@@ -101,9 +101,9 @@ class Prepared:
             known = self._kept.about(system)
             # Make the factor now, if a solve would make it without trying anything else.
             if self._method == "factored":
-                required_factor(system, known)
+                Table(system, known).required_factor()
             elif self._method == "auto" and takes_blocks("auto", options):
-                known.factorise(system, opening_allowance(system))
+                Table(system, known).factorise(opening_allowance(system))
         if not known.factor and rows.whole() is not None:
             over(rows).peak()
             if self._method == "kocg":

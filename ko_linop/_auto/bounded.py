@@ -16,7 +16,7 @@ from .._rows.local import over
 from .._rows.normal import dense_gram
 from .._system import System
 from .ladder import FEWEST_ITERATIONS
-from .table import Known
+from .table import Known, Table
 
 #: SciPy's dense solvers take about a second for so many columns, with one bound each or with two.
 _NNLS_COLUMNS, _BVLS_COLUMNS = 1000, 200
@@ -39,10 +39,10 @@ def bounded(system: System, known: Known) -> Bounded:
 
 
 def _factorise(face: System) -> Factor | None:
-    return Known().factorise(face)
+    return Table(face, Known()).factorise()
 
 
 def _repaid(system: System, known: Known, passes: int) -> bool:
     """Whether a factor of some of the columns, which must be loaded, costs less than the passes."""
     spent = max(passes, FEWEST_ITERATIONS) * costs.iteration_time(system.rows)
-    return not over(system.rows).sections and known.factor_time(system) <= spent
+    return not over(system.rows).sections and Table(system, known).factor_time() <= spent

@@ -38,13 +38,17 @@ class Forecast:
         if system.rows.matrix_free:  # its products are too uncertain a cost to act on a forecast
             return 2 * done
         assert stage.cycle is not None
-        self._history.append(np.reshape([stage.residual, stage.cycle.estimate()], (2, -1)))
-        goals = np.reshape(np.broadcast_arrays(system.tolerance, system.rtol), (2, -1))
-        with np.errstate(all="ignore"):
-            j = np.nan_to_num((self._history[-1] / goals).min(axis=0)).argmax()
+        self._history.append((residual := stage.residual, error := stage.cycle.estimate()))
+        j: Any = ()
+        if system.b.ndim > 1:  # the column that has furthest to go
+            with np.errstate(all="ignore"):
+                j = np.nan_to_num(
+                    np.fmin(residual / system.tolerance, error / system.rtol)
+                ).argmax()
         # Progress towards either test counts, since the system may or may not be consistent.
-        errors = np.array(self._history)[:, :, j].T.tolist()
-        needed = (min(map(_growth, errors, goals[:, j].tolist())) - 1) * done / _BIAS
+        errors = [[float(pair[k][j]) for pair in self._history[-3:]] for k in range(2)]
+        goals = float(np.asarray(system.tolerance)[j]), system.rtol
+        needed = (min(map(_growth, errors, goals)) - 1) * done / _BIAS
         # Without rounding, LSQR would need at most min(m, n) iterations. A forecast far beyond that
         # means a condition number at which it needs many more.
         if (at_most := min(system.rows.shape) - done) > 0:

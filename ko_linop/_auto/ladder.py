@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import scale_rows
-from .._methods.base import Findings
+from .._methods.base import Findings, Method
 from .._methods.krylov.illposed import NoiseFitting
 from .._methods.krylov.iteration import Iteration
 from .._methods.options import Options
@@ -24,10 +24,10 @@ from .._result import SUCCESSES, Status
 from .._rows.blocks import is_sparse
 from .._system import System
 from .._typing import Array
+from .columns import projected
 from .forecast import REACH, Forecast
 from .ko import KoTrial, ko_can_win
-from .sample import FromSample, suits_sample
-from .table import Known, cheapest, required_factor
+from .table import Known, Table
 
 #: LSQR, with its checks, seldom needs fewer passes than this.
 FEWEST_ITERATIONS = 12
@@ -61,6 +61,7 @@ class Ladder(Planned):
         stops_early = system.rows.matrix_free and system.maxiter and not system.damp
         self.name = self._method = "lsqr" if method == "auto" and stops_early else method
         self._options, self._known, self._is_auto = options, known, method == "auto"
+        self._table = Table(system, known)
         #: The rungs that are still to be had. Stopping early regularises only without scaling.
         self._rungs = known.exact if system.stops_at_noise or method == "factored" else known.rungs
         #: The best iterate of the stages before, and its objective.
@@ -74,14 +75,13 @@ class Ladder(Planned):
             if status in SUCCESSES or self._options.for_sweeps & {"bounds", "callback_every"}:
                 return Status(status)
             # Projections leave noise in x, which is not worth having if it is no better than x0.
-            before = system.residual_norm(x, system.no_vector) if x.any() and x.ndim == 1 else None
-            x = trial.solution() if np.all(trial.residual < (before or system.b_norm)) else x
+            before = system.residual_norm(x, system.no_vector) if x.any() else system.b_norm
+            x = trial.solution() if trial.residual < before else x
         stage = yield from self._first(x)
         while True:
             status, better = yield from self._iterate(stage)
-            if status in SUCCESSES and not stage.M.is_final:
-                M, x = stage.M.successor(stage.start, stage.solution())
-                better = Iteration(system, M, x)
+            if status in SUCCESSES and not self.accepts():
+                better = Iteration(system, stage.M.successor(), self._carried(stage))
             elif not (better or self._ill_posed):
                 better = yield from self._after(stage, status)
             if not better:
@@ -89,14 +89,14 @@ class Ladder(Planned):
             self._remember(stage)
             stage = better
 
-    def _projections(self) -> Sweeps | KoTrial | FromSample | None:
+    def _projections(self) -> Method | None:
         system, options, known = self.system, self._options, self._known
         if system.b.ndim > 1:
-            return FromSample(system) if suits_sample(system) else None
+            return projected(system, self._table)
         # The options of sweeps are honoured for as long as `ko` makes any progress.
         if options.for_sweeps - {"verify"}:
             return Sweeps("ko", system, options)
-        time = known.factor_time(system)
+        time = self._table.factor_time()
         if options.for_sweeps or ko_can_win(system, known, time):
             return KoTrial(Sweeps("ko", system, options), time)
         return None
@@ -105,7 +105,7 @@ class Ladder(Planned):
         system, known = self.system, self._known
         if self._method == "factored":
             found = yield from self._climb(x, math.inf)
-            return found or Iteration(system, required_factor(system, known), system.x0)
+            return found or Iteration(system, self._table.required_factor(), system.x0)
         is_ready = known.factor and not system.stops_at_noise
         most = max(opening_allowance(system), costs.ready_time(system.rows) if is_ready else 0)
         found = (yield from self._climb(x, most, known.exact)) if self._method == "auto" else None
@@ -117,7 +117,7 @@ class Ladder(Planned):
         """An iteration from x with the cheapest rung, if that takes at most so many nanoseconds."""
         system, first = self.system, None
         while True:
-            rung, time = cheapest(self._rungs if rungs is None else rungs, system)
+            rung, time = self._table.cheapest(self._rungs if rungs is None else rungs)
             if not rung or time > most:
                 return None
             if M := rung.result:
@@ -127,7 +127,7 @@ class Ladder(Planned):
                 return Iteration(M.restated(system), M, start, first)
             self.activity = rung.activity
             yield
-            first, self.activity = rung.advance(system), ""
+            first, self.activity = self._table.advance(rung), ""
 
     def _iterate(self, stage: Iteration) -> Work[tuple[Status | None, Iteration | None]]:
         """Until the stage ends, or there is a better one."""
@@ -136,8 +136,8 @@ class Ladder(Planned):
             return (yield from self.run(stage)), None
         each, forecast = costs.iteration_time(system.rows), Forecast(stage)
         # An earlier review could not end the stage, or would cost more than the iterations.
-        wait = max(self._known.factor_time(system) / (2 * REACH), costs.START) / each
-        due = 2 ** int(math.log2(min(max(wait, 2), NoiseFitting.FIRST)))
+        wait = max(self._table.factor_time() / (2 * REACH), costs.START) / each
+        due = int(min(max(wait, 2), NoiseFitting.FIRST))
         noise = (
             None
             if system.maxiter or system.damp or system.is_endless
@@ -156,7 +156,7 @@ class Ladder(Planned):
 
     def _carried(self, stage: Iteration) -> Array:
         """Where the next stage can start, and still end on the minimiser nearest x0."""
-        return stage.solution() if stage.M.is_final or stage.M.scale is None else stage.start
+        return stage.solution() if stage.M.keeps_nearest else stage.start
 
     def _fits_noise(self, stage: Iteration, noise: NoiseFitting) -> Work[bool]:
         """A matrix that a factor resolves is solved regardless, as `lstsq` would solve it."""
@@ -177,7 +177,7 @@ class Ladder(Planned):
         )
         self.activity = "making a factor"
         yield
-        factor, self.activity = self._known.factorise(self.system, most), ""
+        factor, self.activity = self._table.factorise(most), ""
         return factor
 
     def _after(self, stage: Iteration, status: Status | None) -> Work[Iteration | None]:
@@ -211,13 +211,17 @@ class Ladder(Planned):
         return x if is_behind is None or not self._best else np.where(is_behind, self._best[0], x)
 
     def accepts(self) -> bool:
-        return not isinstance(self.stage, Iteration) or self.stage.M.is_final
+        stage = self.stage
+        return not isinstance(stage, Iteration) or (
+            stage.M.keeps_nearest and stage.system is self.system
+        )
 
     def check(self) -> Status | None:
         return self._ended(super().check())
 
     def _ended(self, status: Any) -> Any:
         """Unless it is a success, make the best iterate the solution, with its true residual."""
+        self.residual = self.stage.residual
         if status in SUCCESSES:
             self._best = None
         elif self.stage.system is not self.system:

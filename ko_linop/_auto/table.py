@@ -8,7 +8,7 @@ import numpy as np
 
 from .._methods.bounded.faces import Compressed
 from .._methods.krylov.symmetric import Sweep
-from .._preconditioners.base import Factor, Preconditioner, Rung
+from .._preconditioners.base import Assessment, Factor, Preconditioner, Rung
 from .._preconditioners.dense import DenseRung, dense_bytes, order_of
 from .._preconditioners.gram.analysis import TooLargeError
 from .._preconditioners.lu import LuRung
@@ -38,31 +38,43 @@ class Known:
         made = [rung.result for rung in self.exact if isinstance(rung.result, Factor)]
         return made[-1] if made else None
 
-    def factor_time(self, system: System) -> float:
-        return cheapest(self.exact, system)[1]
 
-    def factorise(self, system: System, most: float = math.inf) -> Factor | None:
+class Table:
+    """The rungs as one solve sees them. It reckons each cost once, and again after each stage."""
+
+    def __init__(self, system: System, known: Known) -> None:
+        self._system, self.known = system, known
+        self._costs: dict[Rung, float] = {}
+
+    def cheapest(self, rungs: Iterable[Rung]) -> tuple[Rung | None, float]:
+        """Of those that are not ruled out, and its cost, which may be infinite."""
+        rungs = [rung for rung in rungs if not rung.is_ruled_out]
+        self._costs |= {rung: rung.cost(self._system) for rung in rungs if rung not in self._costs}
+        rung = min(rungs, key=self._costs.__getitem__, default=None)
+        return rung, self._costs[rung] if rung else math.inf
+
+    def advance(self, rung: Rung) -> Assessment | None:
+        self._costs.clear()
+        return rung.advance(self._system)
+
+    def factor_time(self) -> float:
+        return self.cheapest(self.known.exact)[1]
+
+    def factorise(self, most: float = math.inf) -> Factor | None:
         """A factor, made now if what is left of the work stays within `most` nanoseconds."""
-        while not self.factor:
-            rung, time = cheapest(self.exact, system)
+        while not self.known.factor:
+            rung, time = self.cheapest(self.known.exact)
             if not rung or time > most:
                 break
-            rung.advance(system)
-        return self.factor
+            self.advance(rung)
+        return self.known.factor
 
-
-def cheapest(rungs: Iterable[Rung], system: System) -> tuple[Rung | None, float]:
-    """Of those that are not ruled out, and its cost, which may be infinite."""
-    offers = [(rung, rung.cost(system)) for rung in rungs if not rung.is_ruled_out]
-    return min(offers, key=lambda offer: offer[1], default=(None, math.inf))
-
-
-def required_factor(system: System, known: Known) -> Factor:
-    if factor := known.factorise(system):
-        return factor
-    rows, order = system.rows, order_of(system.rows)
-    size = min(dense_bytes(order, rows.dtype), *(rung.needs for rung in known.exact))
-    raise TooLargeError(order, size, rows.memory)
+    def required_factor(self) -> Factor:
+        if factor := self.factorise():
+            return factor
+        rows = self._system.rows
+        size = min(dense_bytes(order_of(rows), rows.dtype), *(r.needs for r in self.known.exact))
+        raise TooLargeError(order_of(rows), size, rows.memory)
 
 
 class Kept:

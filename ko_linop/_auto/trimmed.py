@@ -23,7 +23,7 @@ from .._rows.scaled import shift
 from .._system import System
 from .._typing import Array
 from .ko import KoTrial
-from .table import Known
+from .table import Known, Table
 
 #: The most rounds of weighting, and of taking rows back.
 _ROUNDS = 30
@@ -112,7 +112,7 @@ class Trimmed(Planned):
         tolerance = max(system.tolerance, system.rtol * norm(b))
         kept, known = system.with_rows(rows, b, tolerance=tolerance), Known()
         allowed = _RANK_PASSES * (costs.iteration_time(rows) + costs.START)
-        is_cheap = kept.bounds is None and known.factor_time(kept) <= allowed
+        is_cheap = kept.bounds is None and Table(kept, known).factor_time() <= allowed
         return self._method_for("factored" if is_cheap else "auto", kept, known=known)
 
     def _is_settled(self, is_last: bool) -> bool:
@@ -138,7 +138,7 @@ class Trimmed(Planned):
         return True
 
     def _whole_rank(self) -> int:
-        factor = self._known.factorise(self.system)
+        factor = Table(self.system, self._known).factorise()
         return (factor and factor.rank) or 0
 
     def findings(self) -> Findings:

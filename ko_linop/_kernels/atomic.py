@@ -40,6 +40,17 @@ add, swap = _modifier("add"), _modifier("xchg")
 
 
 @intrinsic
+def claim(context: Any, counters: Any, index: Any, expected: Any) -> Any:
+    """Set ``counters[index]`` to zero if it is `expected`, and say whether it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args)
+        return builder.extract_value(builder.cmpxchg(pointer, args[2], args[2].type(0), "seq_cst"), 1)
+
+    return types.boolean(counters, types.int64, types.int64), generate
+
+
+@intrinsic
 def pause(context: Any) -> Any:
     """Tell the CPU that this is a turn of a loop that waits."""
 

@@ -7,14 +7,12 @@ as V = M^-1 P, so that a preconditioner M need not be split into factors.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._typing import Array, Block
-from .atomic import add, load, pause, swap
-from .jit import inline, keep_small, kernel
-from .normal import normal_pass, paired_pass, strides
+from .._typing import Array
+from .jit import inline, kernel
 from .storage import square
 
 STATE = np.dtype(
@@ -145,97 +143,3 @@ def _test(state: Any) -> int:
     if not (state.acond * state.roundoff < 1 or state.strict):
         return 6
     return 7 if state.steps >= state.limit else 0
-
-
-class Board(NamedTuple):
-    """What the threads in `shared_pass` have in common. Who does which part changes nothing."""
-
-    #: The rows at which the parts of a pass begin and end.
-    cuts: Array
-    #: For each part, its share of A^H u, padded to keep the threads apart, and its share of |u|^2.
-    shares: Array
-    squares: Array
-    #: Both columns' V, for `paired_pass`.
-    pair: Array
-    counters: Array
-
-
-#: The counters: the parts that no thread has taken, those not finished, and the helpers that left.
-UNTAKEN, UNFINISHED, DEPARTED = range(3)
-#: A helper leaves after so many idle turns, about a millisecond, and more if the vectors are long.
-_PATIENCE = 2**15
-
-
-@kernel
-def shared_pass(
-    A: Block, us: Any, vectors: Array, states: Array, board: Board, helps: bool
-) -> None:
-    """The pass for one or both of two columns. A thread that `helps` stays for the later ones.
-
-    Waking a thread can take longer than a pass, so helpers wait here for parts to do. The leader
-    does whichever they leave, and so waits only for those that they have begun.
-    """
-    (cuts, shares, squares, pair, counters), n = board, vectors.shape[2]
-    is_paired, (step, gap) = not (states[0].istop or states[1].istop), strides(A, n)
-    if not helps:
-        for c in range(2 * is_paired):
-            v = vectors[c, P + states[c].is_preconditioned]
-            for j in range(n):
-                pair[np.uint64(j * step + c * gap)] = v[j]
-        swap(counters, UNFINISHED, len(shares))
-        swap(counters, UNTAKEN, len(shares))
-    idle = 0
-    while idle < _PATIENCE + shares.size if helps else load(counters, UNFINISHED) > 0:
-        k = add(counters, UNTAKEN, -1) - 1 if load(counters, UNTAKEN) > 0 else -1
-        if k >= 0:
-            low, high, c = cuts[k], cuts[k + 1], int(states[0].istop > 0)
-            if c or states[1].istop:
-                v = vectors[c, P + states[c].is_preconditioned]
-                squares[k, c] = normal_pass(A, low, high, us[c], v, states[c].shrink, shares[k])
-            else:
-                shrinks = states[0].shrink, states[1].shrink
-                squares[k, 0], squares[k, 1] = paired_pass(
-                    A, low, high, us, pair, shrinks, shares[k]
-                )
-            add(counters, UNFINISHED, -1)
-            idle = 0
-        idle += 1
-        pause()
-    if helps:
-        add(counters, DEPARTED, 1)
-        return
-    for c in range(2):
-        product, states[c].squares = vectors[c, PRODUCT], 0.0
-        for k in range(0 if states[c].istop else len(shares)):
-            states[c].squares += squares[k, c]
-            if is_paired:
-                _collect(shares[k, c * gap :], step, product)
-            else:
-                _collect(shares[k], 1, product)
-
-
-@inline
-def _collect(share: Array, step: int, product: Array) -> None:
-    for j in range(len(product)):
-        product[j] += share[np.uint64(j * step)]
-        share[np.uint64(j * step)] = 0
-
-
-@kernel
-def iterate(
-    A: Block,
-    us: Any,
-    vectors: Array,
-    states: Array,
-    board: Board,
-    scales: Array,
-    var: Array,
-    most: int,
-) -> int:
-    """Iterate until a column stops, or `most` times. Returns how often."""
-    keep_small(None)
-    for done in range(most):
-        shared_pass(A, us, vectors, states, board, done < 0)
-        if update(vectors, scales, var, states, (done >= 0, done >= 0)):
-            return done + 1
-    return most

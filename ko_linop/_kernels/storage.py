@@ -34,6 +34,14 @@ def row(A: Block, i: int) -> Any:
 
 
 @by_type
+def cut(A: Block, low: int, high: int) -> Any:
+    """These rows, in a tuple, since a kernel cannot return a bare view."""
+    if is_dense(A):
+        return lambda A, low, high: (A[low:high],)
+    return lambda A, low, high: ((A[0], A[1], A[2][low:high], A[3][low:high]),)
+
+
+@by_type
 def positions(a: Row) -> Any:
     """The range of k for which ``entry(a, k, x)`` exists."""
     if is_dense(a):

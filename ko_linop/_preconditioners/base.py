@@ -33,17 +33,19 @@ class Preconditioner:
     solve: Callable[[Array], Array] | None = None
     #: The iteration finds this out if it has to, and leaves it here for the next solve.
     spectrum: Spectrum | None = None
-    #: Whether the iteration is known to end on the minimiser nearest x0. If not, it finds the
-    #: `spectrum` and `successor` is asked.
-    is_final = True
+
+    @property
+    def keeps_nearest(self) -> bool:
+        """Whether its steps are known to add no null vector to x. If not, the `spectrum` tells."""
+        return True
 
     def restated(self, system: System) -> System:
         """The system to iterate on."""
         return system
 
-    def successor(self, start: Array, x: Array) -> tuple["Preconditioner", Array]:
-        """With what, and from where, to go on, now that x has been reached from `start`."""
-        raise NotImplementedError
+    def successor(self) -> "Preconditioner":
+        """What finishes the solve, if this one restates the system or may add a null vector."""
+        return Preconditioner()
 
 
 class Assessment(NamedTuple):

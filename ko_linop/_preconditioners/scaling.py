@@ -13,6 +13,7 @@ from .._system import System
 from .._typing import Array
 from . import costs
 from .base import Preconditioner, Rung
+from .dense import dense_time
 
 #: Scaling is repaid if the norms of the columns, or of the rows, differ by more than this factor.
 _UNEVEN_COLUMNS, _UNEVEN_ROWS = 16, 4
@@ -29,24 +30,26 @@ class ColumnScaling(Preconditioner):
         self.scale, self._weights, self._is_safe = 1 / weights, weights, is_safe
 
     @property
-    def is_final(self) -> bool:  # type: ignore[override]
+    def keeps_nearest(self) -> bool:
         return self._is_safe or (self.spectrum is not None and self.spectrum.dependent is None)
 
-    def successor(self, start: Array, x: Array) -> tuple[Preconditioner, Array]:
-        """Null vectors are zero outside the dependent columns, so there x can stay."""
+    def successor(self) -> Preconditioner:
         assert self.spectrum is not None and self.spectrum.dependent is not None
         dependent, weights = self.spectrum.dependent, self._weights
         shared = ColumnScaling(np.where(dependent, weights[dependent].max(), weights), True)
         shared.spectrum = self.spectrum
-        return shared, np.where(dependent, start.T, x.T).T
+        return shared
 
 
 class ColumnRung(Rung):
     activity = "scaling the columns"
 
     def estimate(self, system: System) -> float:
-        m, n = system.rows.shape  # a wide A has dependent columns throughout
-        return _COLUMN_ITERATIONS * costs.iteration_time(system.rows) if m >= n else math.inf
+        rows, (m, n) = system.rows, system.rows.shape
+        # The columns of a wide A are all dependent. Any may be, so a dense factor is a safer bet.
+        if m < n or dense_time(rows) < math.inf:
+            return math.inf
+        return _COLUMN_ITERATIONS * costs.iteration_time(rows)
 
     def cost(self, system: System) -> float:
         return super().cost(system) * math.sqrt(system.width)  # nothing in it is shared
@@ -64,8 +67,6 @@ class RowScaling(Preconditioner):
     The system may be inconsistent, so its x is only a start for plain LSQR.
     """
 
-    is_final = False
-
     def __init__(self, exponents: Array) -> None:
         self._exponents = exponents
 
@@ -75,9 +76,6 @@ class RowScaling(Preconditioner):
         # Enough for the system's own tolerance, if the residual is spread evenly over these rows.
         tolerance = system.tolerance / float(np.mean(4.0**-exponents)) ** 0.5 / 2
         return system.with_rows(weighted(system.rows, exponents), b, tolerance=tolerance)
-
-    def successor(self, start: Array, x: Array) -> tuple[Preconditioner, Array]:
-        return Preconditioner(), x
 
 
 class RowRung(Rung):

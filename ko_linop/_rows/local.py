@@ -64,7 +64,7 @@ class LocalPasses(Passes):
             return None
         if work < max(_LEAST_IN_KERNEL, 16 * n) or m < 2:
             return np.array([0, m])
-        count = max(len(self._parts()), 2)
+        count = max(len(self._parts()), 2, min(int(work) // max(2**16, 32 * n), 8) // 2 * 2)
         if not is_sparse(whole):
             return m * np.arange(count + 1) // count
         starts, stops = whole[2:]

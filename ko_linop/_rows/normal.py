@@ -1,10 +1,10 @@
 """Passes over A for the normal equations, in the precision of their vectors, whatever that of A."""
 
+import itertools
 import math
 import operator
 from collections.abc import Iterator
 from functools import reduce
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._kernels.simd import TILE
 from .._linalg import adjoint, column_squares, double, scale_rows, squared_norm, squares
 from .._typing import Array, Block, Matrix
 from .base import Rows
-from .blocks import as_matrix, block_dtype, block_height, cut, is_sparse
+from .blocks import as_matrix, block_dtype, block_height, block_values, cut, is_sparse
 from .local import over
 from .passes import DataVector, Sums
 
@@ -26,6 +26,8 @@ _SLAB = 2**18
 _CALL = 2**34
 #: Kernels beat BLAS on rows of these lengths, and repay their compiling on so many entries.
 _THIN, _MANY = range(7, 129), 2**17
+#: They also beat it for up to so many vectors.
+_FEW_VECTORS = 12
 
 
 def _slabs(block: Block, n: int, least: int, real: Any = float) -> Iterator[tuple[slice, Matrix]]:
@@ -57,30 +59,47 @@ def _suits_kernels(block: Array) -> bool:
 
 
 def normal_share(block: Block, *arguments: Any) -> Sums:
-    """Sets u = A v - shrink u for each column of one or two `us`. Returns |u|^2 and A^H u.
+    """Sets u = A v - shrink u for the `live` columns of some `us`. Returns |u|^2 and A^H u.
 
-    The arguments are the `us`, a matrix with a row for each v, and the shrinks.
+    The arguments are the `us`, `live`, and for those columns a matrix of rows v and the shrinks.
     """
-    *us, V, shrinks = arguments
-    m, out = block_height(block), np.zeros(V.size, V.dtype)
-    if us[0].ndim == 1 and len(us) == 1:
-        total = normal_pass(block, 0, m, us[0], V[0], shrinks[0], out)
-        return Sums((np.array([total]), out[None]))
-    if us[0].ndim == 1:
-        order: Any = "F" if is_sparse(block) else "C"
-        pair = paired_pass(block, 0, m, tuple(us), V.ravel(order), tuple(shrinks), out)
-        return Sums((np.array(pair), out.reshape(V.shape, order=order)))
-    U, out, X = us[0], out.reshape(V.shape), V[: us[0].shape[1]].T.copy()
-    totals, k = np.zeros(len(V)), U.shape[1]
+    *us, live, V, shrinks = arguments
+    is_matrix = us[0].ndim > 1
+    U: Any = np.ascontiguousarray(np.vstack([u.T for u in us])) if is_matrix else us
+    if len(live) > _FEW_VECTORS and not (is_sparse(block) and block_values(block).size > _MANY):
+        found = _by_products(block, U, live, V, shrinks)
+    else:
+        found = _by_kernels(block, [U[c] for c in live], V, shrinks)
+    for u, new in zip(us, np.split(U, [us[0].shape[1]]), strict=False) if is_matrix else ():
+        u[:] = new.T.reshape(u.shape)
+    return found
+
+
+def _by_kernels(block: Block, us: list[Array], V: Array, shrinks: Array) -> Sums:
+    """Two columns at a time. More than two take turns on dense rows while those are in cache."""
+    (k, n), m = V.shape, block_height(block)
+    order: Any = "F" if is_sparse(block) else "C"
+    pairs = [V[c : c + 2].ravel(order) for c in range(0, k, 2)]
+    totals, outs = np.zeros(k), [np.zeros_like(pair) for pair in pairs]
+    height = m if k <= 2 or is_sparse(block) else max(16, _SLAB // 4 // n)
+    for low, c in itertools.product(range(0, m, height), range(0, k, 2)):
+        rows, pair, out = (block, low, min(low + height, m)), pairs[c // 2], outs[c // 2]
+        if c + 1 < k:
+            totals[c : c + 2] += paired_pass(
+                *rows, (*us[c : c + 2],), pair, (*shrinks[c : c + 2],), out
+            )
+        else:
+            totals[c] += normal_pass(*rows, us[c], pair, shrinks[c], out)
+    return Sums((totals, np.vstack([out.reshape(-1, n, order=order) for out in outs])))
+
+
+def _by_products(block: Block, U: Array, live: Array, V: Array, shrinks: Array) -> Sums:
+    X, factors, total = V.T.copy(), shrinks.astype(V.real.dtype), Sums((0, 0))
     with np.errstate(all="ignore"):
         for part, a in _slabs(block, len(X), 256, V.real.dtype):
-            U[part] *= -shrinks[:k].astype(V.real.dtype)
-            U[part] += _times(a, X)
-            totals[:k] += column_squares(U[part])
-            out[:k] += _adjoint_times(a, U[part]).T
-    for u in us[1:]:
-        totals[k] = normal_pass(block, 0, m, u, V[k], shrinks[k], out[k])
-    return Sums((totals, out))
+            u = _times(a, X) - factors * U[live, part].T
+            U[live, part], total = u.T, total + Sums((column_squares(u), _adjoint_times(a, u).T))
+    return total
 
 
 def residual_share(block: Block, b: Array, x: Array) -> Sums:
@@ -148,7 +167,8 @@ def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
 
     with np.errstate(all="ignore"):
         return reduce(
-            operator.add, starmap(share, _slabs(block, n, min(4 * n, _CALL // n**2 + 256)))
+            operator.add,
+            itertools.starmap(share, _slabs(block, n, min(4 * n, _CALL // n**2 + 256))),
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels.lsqr import IDLE
 from ..._lazy import cached_property
 from ..._linalg import norms, scale_rows
 from ..._preconditioners.base import Preconditioner, Spectrum
@@ -84,7 +85,7 @@ class Cycle:
         state["istop"], state["floor"], state["conlim"] = ~self._is_open, 0, math.inf
         state["gtol"] = max(self._level, self._goal)
         if (
-            not (self._M.is_final or self.spectrum or self._probe)
+            not (self._M.keeps_nearest or self.spectrum or self._probe)
             and self._recurrence.shares_passes
         ):
             self._learn()
@@ -127,7 +128,7 @@ class Cycle:
     def _learn(self) -> None:
         """Set about getting a spectrum."""
         system, M = self._system, self._M
-        if not system.rtol and M.is_final:  # then no bound is of use
+        if not system.rtol and M.keeps_nearest:  # then no bound is of use
             self.spectrum = Spectrum(self._weights, is_sure=False)
         elif not self._damping_will_do():
             self._probe = Probe(
@@ -137,12 +138,13 @@ class Cycle:
     def _damping_will_do(self) -> bool:
         """It bounds the singular values. Take that if it is about sharp, or else within reach."""
         system, damp = self._system, self._system.damp
-        if not (damp and self._M.is_final):
+        if not (damp and self._M.keeps_nearest):
             return False
         gains, share = np.full(len(self._weights), damp), damp / self._weights.max()
         is_sharp = not np.any(self._cosine(gains) > 4 * self._guess())
         if is_sharp or (share >= FIRM and share * system.rtol >= 16 * system.eps):
-            self.spectrum, self._probe, self._recurrence.spare["istop"] = Spectrum(gains), None, 1
+            self.spectrum = Spectrum(gains)
+            self._drop_probe()
         return self.spectrum is not None
 
     def _steer(self) -> None:
@@ -152,7 +154,7 @@ class Cycle:
         if self._probe:
             self._damping_will_do()
         elif not self.spectrum:
-            if self._M.is_final and not np.any(self._is_open & (state["istop"] > 0)):
+            if self._M.keeps_nearest and not np.any(self._is_open & (state["istop"] > 0)):
                 return
             self._learn()
         cosine, sure = self._cosine(self._weights), bool(self.spectrum and self.spectrum.is_sure)
@@ -169,8 +171,13 @@ class Cycle:
         )
         state["floor"] = 0.95 * fall * state["arnorm"] / (state["spectral"] * state["rnorm"])
         state["gtol"], state["istop"] = 0, np.where(is_live, 0, 2)
+        if self._probe and self._M.keeps_nearest and not self._is_open.any():
+            self._drop_probe()
         if self._probe:
             self._probe.limit(2**60 if is_live.any() else self._spent)
+
+    def _drop_probe(self) -> None:
+        self._probe, self._recurrence.spare["istop"] = None, IDLE
 
     def _guard(self, cosine: Any, near: float, error: Any) -> None:
         """Near the level of rounding, LSQR on a rank-deficient A diverges along a null vector.

@@ -3,13 +3,13 @@
 import contextlib
 import math
 import sys
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._kernels import lsqr as kernels
+from ..._kernels import team
 from ..._kernels.lsqr import IDLE, PRODUCT, TAIL, D, P, V, W
 from ..._linalg import squared_norm
 from ..._preconditioners.base import Preconditioner
@@ -20,8 +20,6 @@ from ..._threads import serial_blas, start, thread_limit
 from ..._typing import Array
 from ..base import iterations_per_call
 
-#: With more entries a pass hides Python's overhead, and the loop around it need not be compiled.
-_FEW_ENTRIES = 60_000
 #: Entries that fill two lines of cache in any dtype.
 _PADDING = 32
 
@@ -51,12 +49,14 @@ class Recurrence:
         cuts = None if self._products or system.b.ndim > 1 else over(rows).kernel_parts()
         self._board = None
         if cuts is not None:
-            count, dtype = len(cuts) - 1, system.b.dtype
-            shares, pair = np.zeros((count, 2 * n + _PADDING), dtype), np.zeros(2 * n, dtype)
-            counters = np.zeros(3, np.int64)
-            self._board = kernels.Board(cuts, shares, np.zeros((count, 2)), pair, counters)
-            self._us = list(np.zeros((2, len(system.b)), dtype))
+            count, dtype, tallest = len(cuts) - 1, system.b.dtype, int(np.diff(cuts).max())
+            shares, pair = np.empty((count, 2 * n + _PADDING), dtype), np.empty(2 * n, dtype)
+            tickets, counters = np.zeros(count, np.int64), np.zeros(5, np.int64)
+            counters[team.TURNS] = tallest * rows.row_entries // (4 if rows.is_sparse else 24)
+            self._board = team.Board(cuts, shares, np.zeros((count, 2)), tickets, pair, counters)
+            self._us = list(np.empty((2, len(system.b)), dtype))
             self._helpers, self._started = min(thread_limit(), count) - 1 if count > 1 else 0, 0
+            self._workspace = partial(np.empty, (3, max(tallest, 2 * n)), dtype)
 
     @property
     def shares_passes(self) -> bool:
@@ -93,25 +93,23 @@ class Recurrence:
 
     def advance(self, most: int) -> int:
         """Iterate until a column stops, at most so often and for a bounded time. Says how often."""
-        most = min(most, iterations_per_call(self._system.rows)) if self._board else 1
-        arrays, rows = (self._vectors, self._scales, self.var, self._states), self._system.rows
-        share: Callable[[], None] = self._pass
+        rows, halves = self._system.rows, (True, not self._solve)
+        arrays = self._vectors, self._scales, self.var, self._states
         if board := self._board:
-            arguments = rows.whole(), tuple(self._us), self._vectors, self._states, board
-            while self._started - board.counters[kernels.DEPARTED] < self._helpers:
+            iterate = partial(team.iterate, rows.whole(), tuple(self._us), board, arrays, halves)
+            while self._started - board.counters[team.DEPARTED] < self._helpers:
                 self._started += 1
-                start(partial(kernels.shared_pass, *arguments, True))
-            if rows.shape[0] * rows.row_entries < _FEW_ENTRIES and not self._solve:
-                return kernels.iterate(*arguments, self._scales, self.var, most)
-            share = partial(kernels.shared_pass, *arguments, False)
-        for done in range(most):
-            share()
-            if self._solve:
-                kernels.update(*arrays, (True, False))
-                self._precondition()
-            if kernels.update(*arrays, (not self._solve, True)):
-                return done + 1
-        return most
+                start(partial(iterate, 1, self._workspace()))
+            most = 1 if self._solve else min(most, iterations_per_call(rows))
+            done = iterate(most, self._vectors[0, :0])
+        else:
+            self._pass()
+            kernels.update(*arrays, halves)
+            done = 1
+        if self._solve:
+            self._precondition()
+            kernels.update(*arrays, (False, True))
+        return done
 
     def _precondition(self) -> None:
         assert self._solve is not None
@@ -123,25 +121,18 @@ class Recurrence:
     def _pass(self) -> None:
         """Set u = A v - shrink u, PRODUCT = A^H u and `squares`, for the columns that are live."""
         states, vectors, rows = self._states, self._vectors, self._system.rows
-        is_live = states["istop"] == 0
+        live, k = np.flatnonzero(states["istop"] == 0), len(states) - 1
         if self._products:
-            us = [*self._us[0].reshape(-1, len(states) - 1).T, self._us[1]]
-            for c in np.flatnonzero(is_live):
-                self._operator_pass(us[c], vectors[c], states[c])
+            columns = [*self._us[0].reshape(-1, k).T, self._us[1]]
+            for c in live:
+                self._operator_pass(columns[c], vectors[c], states[c])
             return
-        sides = [is_live[:-1].any(), is_live[-1]]
-        columns = np.flatnonzero(np.repeat(sides, [len(states) - 1, 1]))
-        live, state = is_live[columns], states[columns]
-        # A column that rests beside live ones keeps its u.
-        v = vectors[columns, P + state["is_preconditioned"]]
-        v[~live], shrinks = 0, np.where(live, state["shrink"], -1)
-        us = [u for u, is_used in zip(self._us, sides, strict=True) if is_used]
-        uses_blas = len(states) > 2 and rows.resident is not None
-        with serial_blas if uses_blas else contextlib.nullcontext():
-            squares, products = over(rows).accumulate(
-                normal_share, tuple(us), v, shrinks, writes=len(us)
-            )
-        states["squares"][columns], vectors[columns, PRODUCT] = squares, products
+        first, last = int(live[0] == k), int(live[-1] == k)
+        us, state = tuple(self._us[first : last + 1]), states[live]
+        arguments = live - first * k, vectors[live, P + state["is_preconditioned"]], state["shrink"]
+        with serial_blas if k > 1 and rows.resident is not None else contextlib.nullcontext():
+            found = over(rows).accumulate(normal_share, us, *arguments, writes=len(us))
+        states["squares"][live], vectors[live, PRODUCT] = found
 
     def _operator_pass(self, u: Array, vectors: Array, state: Any) -> None:
         assert self._products is not None and self._products.rmatvec is not None

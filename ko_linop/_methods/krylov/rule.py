@@ -94,8 +94,9 @@ class Rule:
         now, before = excess(new), excess(best)
         is_nearer = (now < before) | ((now == before) & np.logical_not(new.change > best.change))
         # A change in the objective counts only if it is more than rounding.
-        gain, doubt = best.objective - new.objective, np.minimum(new.floor, best.floor)
-        is_better = (self.status == OPEN) & ((gain > doubt) | (is_nearer & (gain >= -doubt)))
+        gain = best.objective - new.objective
+        is_better = (gain > new.floor) | (is_nearer & (gain >= -new.floor - new.error))
+        is_better &= self.status == OPEN
         if is_better.all():
             self.best = new
         elif is_better.any():
