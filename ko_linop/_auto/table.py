@@ -50,7 +50,7 @@ class Table:
         """Of those that are not ruled out, and its cost, which may be infinite."""
         rungs = [rung for rung in rungs if not rung.is_ruled_out]
         self._costs |= {rung: rung.cost(self._system) for rung in rungs if rung not in self._costs}
-        rung = min(rungs, key=self._costs.__getitem__, default=None)
+        rung = min(rungs, key=lambda rung: rung.risk * self._costs[rung], default=None)
         return rung, self._costs[rung] if rung else math.inf
 
     def advance(self, rung: Rung) -> Assessment | None:

@@ -45,7 +45,9 @@ def claim(context: Any, counters: Any, index: Any, expected: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = _pointer(context, builder, signature, args)
-        return builder.extract_value(builder.cmpxchg(pointer, args[2], args[2].type(0), "seq_cst"), 1)
+        return builder.extract_value(
+            builder.cmpxchg(pointer, args[2], args[2].type(0), "seq_cst"), 1
+        )
 
     return types.boolean(counters, types.int64, types.int64), generate
 

@@ -5,15 +5,18 @@ import numpy as np
 from .._typing import Array, Block
 from .jit import keep_small, kernel
 from .simd import TILE, add_tile, add_two_tiles, prefetch
-from .storage import axpy, row, square
+from .storage import axpy, entry, positions, row, square
 
 
 @kernel
-def add_column_squares(A: Block, squares: Array) -> None:
-    """Add the diagonal of a sparse block's Gram matrix to `squares`."""
-    data, indices, starts, stops = A
-    for k in range(np.uint64(starts[0]), np.uint64(stops[-1])):
-        squares[indices[k]] += square(data[k])
+def add_column_squares(A: Block, m: int, squares: Array) -> None:
+    """Add the diagonal of the Gram matrix to `squares`."""
+    keep_small(A)
+    for i in range(m):
+        a = row(A, i)
+        for k in positions(a):
+            j, value = entry(a, k, squares)
+            squares[j] += square(value)
 
 
 @kernel

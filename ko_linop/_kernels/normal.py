@@ -6,8 +6,11 @@ import numpy as np
 
 from .._typing import Array, Block
 from .jit import by_type, inline, keep_small, kernel
-from .simd import GROUP, dense_rows, sparse_row_twice
-from .storage import axpy, axpy_measure, is_dense, lookahead, row, square
+from .simd import GROUP, dense_rows, prefetch, sparse_row_twice
+from .storage import Row, axpy, axpy_measure, is_dense, lookahead, positions, row, square
+
+#: With vectors of more entries than this, a sparse row's are asked for so many rows before its turn.
+_CACHED, _AHEAD = 2**17, 6
 
 
 @by_type
@@ -31,6 +34,7 @@ def _pass(A: Block, low: int, high: int, us: Any, v: Array, shrinks: Any, produc
         u, previous, t = us[0], row(A, low), v.dtype.type(0)
         for i in range(low, high):
             a, at = row(A, i), np.uint64(i)
+            _ask_for(row(A, min(i + _AHEAD, high - 1)), v, product, 1)
             t = u[at] = axpy_measure(t, previous, product, a, v, a)[0] - shrinks[0] * u[at]
             previous = a
         axpy(t, previous, product)
@@ -39,9 +43,18 @@ def _pass(A: Block, low: int, high: int, us: Any, v: Array, shrinks: Any, produc
         A: Block, low: int, high: int, us: Any, v: Array, shrinks: Any, product: Array
     ) -> None:
         for i in range(low, high):
+            _ask_for(row(A, min(i + _AHEAD, high - 1)), v, product, 2)
             sparse_row_twice(row(A, i), i, us, v, shrinks, product)
 
     return dense if is_dense(A) else once if len(us) == 1 else twice
+
+
+@inline
+def _ask_for(a: Row, v: Array, product: Array, step: int) -> None:
+    if len(v) > _CACHED:
+        for k in positions(a):
+            prefetch(v, step * np.int64(a[1][k]))
+            prefetch(product, step * np.int64(a[1][k]))
 
 
 @inline

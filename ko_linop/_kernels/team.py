@@ -40,7 +40,9 @@ _PATIENCE = 2**16
 
 
 @kernel
-def iterate(A: Block, us: Any, board: Board, arrays: Any, halves: Any, most: int, own: Array) -> int:
+def iterate(
+    A: Block, us: Any, board: Board, arrays: Any, halves: Any, most: int, own: Array
+) -> int:
     """Passes and `update` of its `arrays`, until a column stops or `most` times. Says how often.
 
     A thread with a workspace of its `own` helps instead: a row for each u, and one for a share.
@@ -91,8 +93,14 @@ def _do_part(
         return False
     low, high = board.cuts[k], board.cuts[k + 1]
     first, last = int(states[0].istop > 0), int(states[1].istop == 0)
-    shared = us[0][low:high], us[1][low:high], board.shares[k, : (last + 1 - first) * vectors.shape[2]]
-    work = (own[0, : high - low], own[1, : high - low], own[2, : len(shared[2])]) if helps else shared
+    shared = (
+        us[0][low:high],
+        us[1][low:high],
+        board.shares[k, : (last + 1 - first) * vectors.shape[2]],
+    )
+    work = (
+        (own[0, : high - low], own[1, : high - low], own[2, : len(shared[2])]) if helps else shared
+    )
     for c in range(first, last + 1 if helps else 0):
         _copy(shared[c], work[c])
     for j in range(len(work[2])):

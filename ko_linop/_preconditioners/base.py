@@ -93,6 +93,8 @@ class Rung(abc.ABC):
     #: Whether it makes a `Factor`, and what the progress bar says meanwhile.
     is_exact = False
     activity: str
+    #: By what factor its estimate may be too low. It must be that much cheaper to be preferred.
+    risk = 1
     result: Preconditioner | None = None
     is_ruled_out = False
     #: Its bytes, if it was ruled out because those were too many.

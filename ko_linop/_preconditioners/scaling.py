@@ -13,11 +13,10 @@ from .._system import System
 from .._typing import Array
 from . import costs
 from .base import Preconditioner, Rung
-from .dense import dense_time
 
 #: Scaling is repaid if the norms of the columns, or of the rows, differ by more than this factor.
 _UNEVEN_COLUMNS, _UNEVEN_ROWS = 16, 4
-#: The iterations that it is expected to take. Columns may prove to be dependent, and need more.
+#: The iterations that it is expected to take.
 _COLUMN_ITERATIONS, _ROW_ITERATIONS = 256, 16
 #: Damping of this share of the largest column's norm leaves no dependency to speak of.
 FIRM = 1e-3
@@ -42,14 +41,12 @@ class ColumnScaling(Preconditioner):
 
 
 class ColumnRung(Rung):
-    activity = "scaling the columns"
+    #: If the columns prove to be dependent, the solve has to be done again, and more slowly.
+    activity, risk = "scaling the columns", 16
 
     def estimate(self, system: System) -> float:
-        rows, (m, n) = system.rows, system.rows.shape
-        # The columns of a wide A are all dependent. Any may be, so a dense factor is a safer bet.
-        if m < n or dense_time(rows) < math.inf:
-            return math.inf
-        return _COLUMN_ITERATIONS * costs.iteration_time(rows)
+        m, n = system.rows.shape  # the columns of a wide A are all dependent
+        return _COLUMN_ITERATIONS * costs.iteration_time(system.rows) if m >= n else math.inf
 
     def cost(self, system: System) -> float:
         return super().cost(system) * math.sqrt(system.width)  # nothing in it is shared

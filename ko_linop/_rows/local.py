@@ -20,8 +20,8 @@ from .scaled import ScaledRows
 #: Threads take this many dense entries at a time. A sparse one counts for more.
 _PART_ENTRIES = 2**19
 #: Threads that wait in a kernel gain from a pass of the first so many dense entries. Beyond the
-#: second, waking them costs nothing to speak of, and Ctrl-C should not wait for a whole pass.
-_LEAST_IN_KERNEL, _MOST_IN_KERNEL = 2**16, 2**24
+#: second, Ctrl-C should not wait for a whole pass.
+_LEAST_IN_KERNEL, _MOST_IN_KERNEL = 2**16, 2**29
 #: The operations that are worth waking a thread for, which may have to wait for a core on which
 #: BLAS is spinning; and the most between two chances for Ctrl-C.
 _LEAST_WORK, _MOST_WORK = 2**25, 2**32
@@ -64,7 +64,9 @@ class LocalPasses(Passes):
             return None
         if work < max(_LEAST_IN_KERNEL, 16 * n) or m < 2:
             return np.array([0, m])
-        count = max(len(self._parts()), 2, min(int(work) // max(2**16, 32 * n), 8) // 2 * 2)
+        # Several parts even out the threads' pace, but each costs a pair of vectors of length n.
+        count = min(work // max(_LEAST_IN_KERNEL, 32 * n), max(8, work // _PART_ENTRIES), 64)
+        count = min(max(int(count) // 2 * 2, 2), m)
         if not is_sparse(whole):
             return m * np.arange(count + 1) // count
         starts, stops = whole[2:]

@@ -27,7 +27,7 @@ _CALL = 2**34
 #: Kernels beat BLAS on rows of these lengths, and repay their compiling on so many entries.
 _THIN, _MANY = range(7, 129), 2**17
 #: They also beat it for up to so many vectors.
-_FEW_VECTORS = 12
+_FEW_VECTORS = 48
 
 
 def _slabs(block: Block, n: int, least: int, real: Any = float) -> Iterator[tuple[slice, Matrix]]:
@@ -53,9 +53,14 @@ def _adjoint_times(matrix: Matrix, values: Array) -> Array:
     return _times(matrix.T, values)
 
 
-def _suits_kernels(block: Array) -> bool:
+def _is_plain(block: Array) -> bool:
+    """Whether a kernel can read it, and repays its compiling."""
     is_plain = block.flags.c_contiguous and block.flags.aligned and block.dtype.isnative
-    return block.size >= _MANY and block.shape[1] in _THIN and is_plain and block.dtype.char in "fd"
+    return block.size >= _MANY and is_plain and block.dtype.char in "fd"
+
+
+def _suits_kernels(block: Array) -> bool:
+    return block.shape[1] in _THIN and _is_plain(block)
 
 
 def normal_share(block: Block, *arguments: Any) -> Sums:
@@ -66,7 +71,9 @@ def normal_share(block: Block, *arguments: Any) -> Sums:
     *us, live, V, shrinks = arguments
     is_matrix = us[0].ndim > 1
     U: Any = np.ascontiguousarray(np.vstack([u.T for u in us])) if is_matrix else us
-    if len(live) > _FEW_VECTORS and not (is_sparse(block) and block_values(block).size > _MANY):
+    # Each call of a kernel must outweigh Python's part in it, and for many vectors BLAS is quicker.
+    is_large = block_values(block).size > _MANY
+    if len(live) > (4 if not is_large else math.inf if is_sparse(block) else _FEW_VECTORS):
         found = _by_products(block, U, live, V, shrinks)
     else:
         found = _by_kernels(block, [U[c] for c in live], V, shrinks)
@@ -243,10 +250,10 @@ def row_norms(rows: Rows) -> Array:
 
 
 def _norms_share(block: Block, n: int) -> Array:
-    if not is_sparse(block):
+    if not (is_sparse(block) or _is_plain(block)):
         return column_squares(block)
     total = np.zeros(n)
-    kernels.add_column_squares(block, total)
+    kernels.add_column_squares(block, block_height(block), total)
     return total
 
 

@@ -19,9 +19,10 @@ from .rule import Checkpoint, rounding_floor
 
 #: With the error estimated below this share of the residual, the system is taken to be
 #: inconsistent. The probe then has about as far to go as the solve.
-_LEVELLED = 0.1
-#: The solve waits for the probe once that estimate is this share of `rtol`.
-_AMPLE = 1 / 8
+_LEVELLED = 0.3
+#: The solve waits for the probe once that estimate is this share of `rtol`. An operator's passes
+#: are not shared, so there it stops sooner, and only then does the probe begin.
+_AMPLE, _ENOUGH = 1 / 64, 1 / 2
 #: The rounding in A^H r can be up to so many times its usual size.
 _NEAR_ROUNDING = 1024
 #: Rounding that the weakest direction magnifies by no more than this counts as plain rounding.
@@ -43,7 +44,7 @@ class Cycle:
         # Aim a little past the tests, since the estimates drift from the true values.
         self._goal, self.state["small"] = 0.95 * system.rtol, 0.95 * system.tolerance
         self.state["strict"] = True
-        self._level = _LEVELLED if recurrence.shares_passes else _AMPLE * self._goal
+        self._pause = self._goal * (_AMPLE if recurrence.shares_passes else _ENOUGH)
         self._probes = 6 if M.scale is None else 32  # good norms cost an operator many products
         self._bound: Any = math.inf
 
@@ -83,7 +84,7 @@ class Cycle:
         """Let these columns go on from the x that was last measured."""
         self._is_open, state = is_open & (self.state["arnorm"] > 0), self.state
         state["istop"], state["floor"], state["conlim"] = ~self._is_open, 0, math.inf
-        state["gtol"] = max(self._level, self._goal)
+        state["gtol"] = max(_LEVELLED * self._recurrence.shares_passes, self._goal)
         if (
             not (self._M.keeps_nearest or self.spectrum or self._probe)
             and self._recurrence.shares_passes
@@ -92,17 +93,16 @@ class Cycle:
 
     def advance(self, most: int) -> tuple[int, bool]:
         """How many iterations were done, and whether the cycle is over."""
-        state, was_resting = self.state, self.state["istop"] > 0
-        done = self._recurrence.advance(most)
-        self._spent += done * (not was_resting.all())
-        has_news = (was_resting != (state["istop"] > 0)).any()
+        recurrence, live = self._recurrence, self._recurrence.live
+        done = recurrence.advance(most)
+        self._spent, has_news = self._spent + done * bool(live), recurrence.live < live
         if self._probe and (found := self._probe.look()):
             self.spectrum = self._M.spectrum = found
             self._probe, has_news = None, True
         if has_news:
             with np.errstate(all="ignore"):
                 self._steer()
-        return done, bool(state["istop"].all()) and not self._probe
+        return done, not (recurrence.live or self._probe)
 
     def estimate(self) -> Any:
         """The relative error, from the least |A^H r| so far, which forecasts better."""
@@ -141,7 +141,7 @@ class Cycle:
         if not (damp and self._M.keeps_nearest):
             return False
         gains, share = np.full(len(self._weights), damp), damp / self._weights.max()
-        is_sharp = not np.any(self._cosine(gains) > 4 * self._guess())
+        is_sharp = not np.count_nonzero(self._cosine(gains) > 4 * self._guess())
         if is_sharp or (share >= FIRM and share * system.rtol >= 16 * system.eps):
             self.spectrum = Spectrum(gains)
             self._drop_probe()
@@ -154,12 +154,12 @@ class Cycle:
         if self._probe:
             self._damping_will_do()
         elif not self.spectrum:
-            if self._M.keeps_nearest and not np.any(self._is_open & (state["istop"] > 0)):
+            if self._M.keeps_nearest and not np.count_nonzero(self._is_open & (state["istop"] > 0)):
                 return
             self._learn()
         cosine, sure = self._cosine(self._weights), bool(self.spectrum and self.spectrum.is_sure)
         error = self._error() if self.spectrum else guess
-        goal = self._goal if sure else 0 if self.spectrum else _AMPLE * self._goal
+        goal = self._goal if sure else 0 if self.spectrum else self._pause
         # Without a bound, go on until what could be hidden is no more than rounding A would cause.
         usual = system.eps * math.sqrt(len(self._weights))
         level = (system.eps if sure else usual) / 2
@@ -171,10 +171,10 @@ class Cycle:
         )
         state["floor"] = 0.95 * fall * state["arnorm"] / (state["spectral"] * state["rnorm"])
         state["gtol"], state["istop"] = 0, np.where(is_live, 0, 2)
-        if self._probe and self._M.keeps_nearest and not self._is_open.any():
+        if self._probe and self._M.keeps_nearest and not np.count_nonzero(self._is_open):
             self._drop_probe()
         if self._probe:
-            self._probe.limit(2**60 if is_live.any() else self._spent)
+            self._probe.limit(2**60 if self._recurrence.live else self._spent)
 
     def _drop_probe(self) -> None:
         self._probe, self._recurrence.spare["istop"] = None, IDLE
@@ -187,10 +187,10 @@ class Cycle:
         """
         state, recurrence = self.state, self._recurrence
         is_least = (cosine <= near) & (cosine < self._least)
-        if np.any(is_least):
+        if np.count_nonzero(is_least):
             self._fallback = np.where(is_least, recurrence.solution(), self._fallback)
             self._least = np.where(is_least, cosine, self._least)
-        if np.any(is_near := self._least <= near):
+        if np.count_nonzero(is_near := self._least <= near):
             state["conlim"] = np.where(is_near, 4 * state["acond"], math.inf)
             length = norms(scale_rows(self._weights, recurrence.direction()))
             length *= np.sqrt(state["dnorm2"] / state["wnorm2"])

@@ -38,6 +38,7 @@ class Recurrence:
         self._scales = np.ones((2, n), system.b.real.dtype)
         self._states = states = np.zeros(k + 1, kernels.STATE)
         self.state: Any = states[self._own]
+        self._stops = states["istop"][:k]
         self.spare, self.var = states[k], np.zeros(n * calc_var)
         states["istop"], states["limit"], states["conlim"] = IDLE, sys.maxsize, math.inf
         states["damp"], states["roundoff"] = system.damp, np.finfo(system.b.dtype).epsneg
@@ -62,6 +63,11 @@ class Recurrence:
     def shares_passes(self) -> bool:
         """Whether the spare column costs less than one of its own would."""
         return self._products is None
+
+    @property
+    def live(self) -> int:
+        """How many of the columns of b are."""
+        return len(self._stops) - np.count_nonzero(self._stops)
 
     def restart(self, x: Array) -> None:
         """Start the columns of b from x, with a pass that finds their true residual."""
