@@ -104,15 +104,7 @@ class KO(Solver):
         self.niter = _as_cap(niter)
         self.preallocate = bool(preallocate)
         self._rows = as_rows(self.Op)
-        self._options = check_options(
-            self._rows,
-            rng=rng,
-            order=order,
-            depth=depth,
-            damp=damp,
-            bounds=bounds,
-            relaxation=relaxation,
-        )
+        self._options = check_options(self._rows, {**locals(), "show": False})
         self._tolerances = rtol, atol
         self.y, self.ncp, self.isjax, self.iiter = as_numbers(y, "y").ravel(), np, False, 0
         self._start(y, x0)

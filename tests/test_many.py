@@ -1,5 +1,7 @@
 """Several right-hand sides in one call."""
 
+import cProfile
+
 import dask.array as da
 import numpy as np
 import pylops
@@ -9,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from ko_linop import ConvergenceWarning, Status, ko, prepare, solve
+from ko_linop import ConvergenceWarning, Status, as_row_operator, ko, prepare, solve
 
-from .helpers import UserRows, assert_close, normal, system
+from .helpers import UserRows, assert_close, normal, peak_memory, system
 from .test_quantile import corrupted
 
 
@@ -77,6 +79,64 @@ def test_the_columns_share_their_passes(method):
         counts.append(sum(rows.requests))
     assert_close(result.x, np.linalg.lstsq(A, B)[0], 1e-6)
     assert counts[1] < 1.5 * counts[0] + 2 * len(A)
+
+
+def test_python_does_no_work_for_each_column():
+    A, calls = system(100, 5)[0], []
+    for k in (10, 10_000):
+        B, profile = normal(np.random.default_rng(0), (100, k)), cProfile.Profile()
+        result = profile.runcall(solve, A, B)
+        assert_allclose(result.x, np.linalg.lstsq(A, B)[0], atol=1e-12)
+        calls.append(sum(entry.callcount for entry in profile.getstats()))
+    assert calls[1] < calls[0] + 1000
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("shape", [(300, 30), (3000, 200)])
+@pytest.mark.parametrize("k", [2, 3, 4, 5, 47, 48, 49])
+def test_few_columns_go_to_kernels_and_many_to_blas(store, shape, k):
+    A = system(*shape)[0]
+    B = sides(A, noises=np.resize([0.1, 0, 1], k))
+    assert_close(solve(store(A), B, method="lsqr", rtol=1e-9).x, np.linalg.lstsq(A, B)[0], 1e-8)
+
+
+@pytest.mark.parametrize("method", ["factored", "lsqr"])
+def test_batches_keep_to_the_budget(method):
+    A = system(2000, 110)[0]
+    B, rows = sides(A, noises=[0.1] * 800), as_row_operator(A, memory=2**22)
+    solve(rows, B[:, :70], method=method)  # compiles
+    with peak_memory() as peak:
+        result = solve(rows, B, method=method, rtol=1e-8)
+    assert peak[0] < 2**22 + 2 * result.x.nbytes < B.nbytes
+    assert_close(result.x, np.linalg.lstsq(A, B)[0], 1e-7)
+
+
+def test_columns_near_overflow_and_underflow_beside_plain_ones():
+    A = system(300, 10)[0]
+    B, scales = sides(A, noises=[0.1, 0.1]), np.array([1, 1e200, 1e-200, 1])
+    result = solve(A, B[:, [0, 0, 1, 1]] * scales)
+    assert_allclose(result.x / scales, np.linalg.lstsq(A, B)[0][:, [0, 0, 1, 1]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_few_columns_of_a_tall_system_try_ko(noise):
+    A = system(12_000, 400)[0]
+    B = sides(A, noises=[0, noise])
+    result = solve(A, B, rtol=1e-9)
+    assert (result.method == "ko") == (not noise)
+    assert_close(result.x, np.linalg.lstsq(A, B)[0], 1e-7)
+
+
+@pytest.mark.parametrize("method", ["ko", "rko", "kocg"])
+def test_sweeps_advance_side_by_side(method):
+    A, together, apart = system(60, 20)[0], [], ([], [])
+    B = sides(A, noises=[0, 0])
+    solve(A, B, method=method, rng=0, callback=together.append)
+    for b, seen in zip(B.T, apart, strict=True):
+        solve(A, b, method=method, rng=0, callback=seen.append)
+    assert len(together) == max(map(len, apart))
+    for at, X in enumerate(together):
+        assert_array_equal(X.T, [seen[min(at, len(seen) - 1)] for seen in apart])
 
 
 def test_a_sample_that_misleads():

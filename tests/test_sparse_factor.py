@@ -250,11 +250,11 @@ def test_the_rows_of_a_wide_system_are_scaled(repeated):
     assert repeated or result.iterations < 300
 
 
-def test_a_square_system_without_a_factor_goes_to_kocg():
+def test_a_square_system_without_a_factor():
     grid = linalg.LaplacianNd((20, 20, 20), boundary_conditions="dirichlet", dtype=float)
     A, x = grid.tosparse().tocsr(), normal(np.random.default_rng(0), 8000)
     result = solve(as_row_operator(A, memory=2**22), A @ x, rtol=1e-10)
-    assert result.method == "kocg"
+    assert (result.method, result.status) == ("lsqr", Status.CONVERGED)
     assert_close(result.x, x, 1e-7)
 
 

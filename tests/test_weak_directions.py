@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 from numpy.linalg import norm
 from scipy import sparse
+from scipy.sparse import linalg
 from scipy.sparse.linalg import aslinearoperator
 
 from ko_linop import Status, as_row_operator, prepare, solve
 
 from . import stress
 from .helpers import UserRows, assert_close, best_fit, nearest, normal, system
+from .test_operators import Counted
 
 
 def nearly_parallel(m, n, gap, signal, density=1.0):
@@ -98,7 +100,7 @@ def test_the_message_says_when_rounding_is_the_limit(method):
         assert norm(A @ result.x - fit) <= max(1e-5, 1e-14 / gap) * norm(b - fit)
 
 
-@pytest.mark.parametrize("seed", [652, 1812, 9637, 48432, 48917, 56697, 69272])
+@pytest.mark.parametrize("seed", [652, 1812, 9637, 48432, 48917, 56697, 69272, 5507])
 def test_generated_systems_where_x_diverges_or_single_precision_hides_the_error(seed):
     assert stress.run(seed) in ("ok", "gave up")
 
@@ -113,30 +115,43 @@ def test_checking_a_tall_easy_system_adds_few_passes(dependent):
     assert sum(rows.requests) < (result.iterations + 8) * len(A)
 
 
-@pytest.mark.parametrize("dependent", [False, True])
-def test_a_tall_easy_system_is_surveyed_on_a_few_rows_and_not_factored(monkeypatch, dependent):
-    A, b, _ = system(8000, 400, noise=0.1)
-    A[:, 0] = A[:, 1] - A[:, 2] if dependent else A[:, 0]
-    heights, shrink = [], survey._shrink
-
-    def spy(system, rows, *args):
-        heights.append(rows.shape[0])
-        return shrink(system, rows, *args)
-
-    monkeypatch.setattr(survey, "_shrink", spy)
-    result = solve(A, b)
-    assert (result.method, result.rank) == ("lsqr", None)
-    assert_close(result.x, nearest(A, b, np.zeros(400)), 1e-5)
-    # Only a null vector of the sample is then tried on all the rows.
-    assert heights[:2] == ([1200, 8000] if dependent else [1200])
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array, UserRows])
+def test_the_probe_adds_few_iterations_to_those_that_lsqr_needs(store):
+    A, b, _ = system(4000, 400, density=0.1, noise=0.01)
+    fit = best_fit(A, b)
+    result = solve(store(A), b, rtol=1e-6, method="lsqr")
+    assert "estimated" in result.message
+    assert norm(A @ result.x - fit) <= 1e-6 * norm(b - fit)
+    early = linalg.lsqr(A, b, atol=0, btol=0, iter_lim=int(result.iterations / 1.5))[0]
+    assert norm(A @ early - fit) > 1e-6 * norm(b - fit)
 
 
-def test_prepare_surveys_once():
+@pytest.mark.parametrize("store", [UserRows, Counted])
+def test_callbacks_keep_coming_while_the_probe_runs(store):
     A, b, _ = system(3000, 300, noise=0.1)
-    rows, reads = UserRows(A), []
-    prepared = prepare(without_factor(rows), method="lsqr")
-    for _ in range(2):
-        rows.requests.clear()
-        result = prepared.solve(b)
-        reads.append(sum(rows.requests) / len(A) - result.iterations)
-    assert reads[1] <= 2 < reads[0] - 5
+    held, work = store(A), []
+
+    def passes():
+        return sum(held.requests) / len(A) if store is UserRows else held.products / 2
+
+    solve(without_factor(held), b, callback=lambda x: work.append(passes()))
+    assert np.diff([*work, passes()]).max() <= 4
+
+
+def test_prepare_probes_once():
+    A, b, _ = system(3000, 300, noise=0.1)
+    prepared = prepare(without_factor(UserRows(A)), method="lsqr")
+    first, second = (prepared.solve(b, rtol=1e-2) for _ in range(2))
+    assert second.iterations < first.iterations - 5
+    fit = best_fit(A, b)
+    assert norm(A @ second.x - fit) <= 1e-2 * norm(b - fit)
+
+
+@pytest.mark.parametrize("rtol", [1e-5, 1e-14])
+def test_a_large_null_space_without_a_factor_does_not_diverge(rtol):
+    rng = np.random.default_rng(0)
+    half = np.eye(150)[np.sort(rng.integers(150, size=6000))] + 0.1
+    A, b = np.c_[half, half], np.sort(normal(rng, 6000)) + normal(rng, 6000)
+    result = solve(without_factor(A), b, rtol=rtol)
+    assert (result.method, result.status) == ("lsqr", Status.LEAST_SQUARES)
+    assert_close(result.x, np.tile(np.linalg.lstsq(half, b)[0] / 2, 2), 1e-4)

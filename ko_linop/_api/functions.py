@@ -1,5 +1,7 @@
 """The functions shaped like `scipy.sparse.linalg.cg`."""
 
+from typing import Any
+
 from numpy.typing import ArrayLike
 
 from .._auto.table import Kept
@@ -14,15 +16,14 @@ from .options import check_method, check_options
 from .run import run
 
 
-def _like_cg(name: str, A: Operator, call: Call, M: object, **given: object) -> tuple[Array, int]:
-    if M is not None:
+def _like_cg(name: str, given: dict[str, Any]) -> tuple[Array, int]:
+    """`given` has the arguments of the public function, by name."""
+    if given["M"] is not None:
         warn(f"{name} takes no preconditioner, so M is ignored")
     with compile_notice(bool(given["show"])):
-        rows = as_rows(A)
-        options = check_options(rows, **given)
-        result = run(
-            check_method(name, options), rows, options, call.checked(), Kept(), like_cg=True
-        )
+        rows = as_rows(given["A"])
+        options = check_options(rows, given)
+        result = run(check_method(name, options), rows, options, Call.of(given), Kept(), True)
     if result.converged:
         return result.x, 0
     return result.x, -1 if result.status is Status.BREAKDOWN else result.iterations
@@ -69,23 +70,7 @@ def ko(
     >>> x.round(6), info
     (array([1., 1.]), 0)
     """
-    return _like_cg(
-        "ko",
-        A,
-        Call(b, x0, rtol, atol, maxiter, callback),
-        M,
-        rng=rng,
-        order=order,
-        max_steps=max_steps,
-        callback_every=callback_every,
-        show=show,
-        depth=depth,
-        damp=damp,
-        bounds=bounds,
-        relaxation=relaxation,
-        verify=verify,
-        quantile=quantile,
-    )
+    return _like_cg("ko", locals())
 
 
 @documented
@@ -128,23 +113,7 @@ def rko(
     >>> x.round(6), info
     (array([1., 2.]), 0)
     """
-    return _like_cg(
-        "rko",
-        A,
-        Call(b, x0, rtol, atol, maxiter, callback),
-        M,
-        rng=rng,
-        order=order,
-        max_steps=max_steps,
-        callback_every=callback_every,
-        show=show,
-        depth=depth,
-        damp=damp,
-        bounds=bounds,
-        relaxation=relaxation,
-        verify=verify,
-        quantile=quantile,
-    )
+    return _like_cg("rko", locals())
 
 
 @documented
@@ -185,22 +154,7 @@ def kaczmarz(
     >>> x.round(6), info
     (array([1., 2.]), 0)
     """
-    return _like_cg(
-        "kaczmarz",
-        A,
-        Call(b, x0, rtol, atol, maxiter, callback),
-        M,
-        rng=rng,
-        order=order,
-        max_steps=max_steps,
-        callback_every=callback_every,
-        show=show,
-        damp=damp,
-        bounds=bounds,
-        relaxation=relaxation,
-        verify=verify,
-        quantile=quantile,
-    )
+    return _like_cg("kaczmarz", locals())
 
 
 @documented
@@ -240,22 +194,7 @@ def rk(
     >>> x.round(6), info
     (array([1., 2.]), 0)
     """
-    return _like_cg(
-        "rk",
-        A,
-        Call(b, x0, rtol, atol, maxiter, callback),
-        M,
-        rng=rng,
-        order=order,
-        max_steps=max_steps,
-        callback_every=callback_every,
-        show=show,
-        damp=damp,
-        bounds=bounds,
-        relaxation=relaxation,
-        verify=verify,
-        quantile=quantile,
-    )
+    return _like_cg("rk", locals())
 
 
 @documented
@@ -291,6 +230,4 @@ def kocg(
     >>> bool(abs(x - 1).max() < 1e-6), info
     (True, 0)
     """
-    return _like_cg(
-        "kocg", A, Call(b, x0, rtol, atol, maxiter, callback), M, rng=rng, show=show, damp=damp
-    )
+    return _like_cg("kocg", locals())

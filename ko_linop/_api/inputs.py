@@ -1,6 +1,7 @@
 """From the caller's b, x0 and tolerances to a `System`."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,11 @@ class Call(NamedTuple):
     atol: float
     maxiter: int | None
     callback: Callback | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Call":
+        """Checked, from the arguments of a public function."""
+        return cls(*(given[name] for name in cls._fields)).checked()
 
     def checked(self) -> "Call":
         """With all but b and x0 checked."""

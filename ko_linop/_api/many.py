@@ -1,7 +1,8 @@
 """Solves for the columns of a matrix b: together where the method can, and within the budget."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,13 +11,12 @@ from .._auto.table import Kept
 from .._checks import as_numbers, check_finite
 from .._methods.driver import Run
 from .._methods.options import Options
-from .._methods.progress import column_bar
+from .._methods.progress import Refresh, column_bar
 from .._result import ConvergenceWarning, Result
 from .._rows.base import Rows
 from .._rows.derived import loaded
 from .._rows.local import over
-from .._system import System
-from .._typing import Array
+from .._typing import Array, Callback
 from .._warn import warn
 from .inputs import Call, block_system, build_system, plain_columns
 from .report import Outcome, describe
@@ -24,6 +24,8 @@ from .run import run as run_one
 
 #: What a right-hand side takes: so many vectors of length m, and of length n.
 _DATA_VECTORS, _MODEL_VECTORS = 4, 24
+#: Solves, each with the index or the indices of its columns.
+Wave: TypeAlias = list[tuple[Any, Run]]
 
 
 def run_any(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> Result:
@@ -40,8 +42,13 @@ def run_any(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> 
     x0 = None if call.x0 is None else _starts(as_numbers(call.x0, "x0"), rows, b.shape[1])
     if not (takes_blocks(name, options) or options.verify == "sample"):
         rows = loaded(rows)  # or each column would read them again
-    with over(rows).session() as live:
-        return _Columns(name, live, options, call, b, x0, kept).solve()
+    if not isinstance(options.rng, int | np.random.SeedSequence):  # all start from the same seed
+        is_fixed = options.rng is None and name in ("auto", "lsqr", "factored")
+        seed = 0 if is_fixed else int(options.generator.integers(2**63))
+        options = dataclasses.replace(options, rng=seed)
+    with over(rows).session() as live, column_bar(b.shape[1], options.show) as (refresh, count):
+        waves = _waves(name, live, options, call._replace(b=b, x0=x0), kept)
+        return _combined(*_side_by_side(waves, b.shape[1], x0, call.callback, refresh, count))
 
 
 def _starts(x0: Array, rows: Rows, k: int) -> Array:
@@ -52,85 +59,66 @@ def _starts(x0: Array, rows: Rows, k: int) -> Array:
     return x0.reshape(space.size, k)
 
 
-@dataclasses.dataclass
-class _Columns:
-    name: str
-    rows: Rows
-    options: Options
-    call: Call
-    b: Array
-    x0: Array | None
-    kept: Kept
+def _waves(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> Iterator[Wave]:
+    """The solves that are alive at once: a batch of columns, or some that are each on their own."""
+    b, (m, n), is_watched = np.asarray(call.b), rows.shape, call.callback is not None
+    x0 = None if call.x0 is None else np.asarray(call.x0)
+    size = _DATA_VECTORS * m + _MODEL_VECTORS * n
+    if name == "auto" and options.in_use & {"bounds", "quantile"}:
+        size += int(m * rows.row_entries)  # each has a matrix of its own
+    most = max(1, rows.memory // 2 // (size * max(8, rows.dtype.itemsize, b.itemsize)))
+    is_plain, b_norms = plain_columns(rows, b, x0, options.damp)
 
-    def solve(self) -> Result:
-        options, k, seed = self.options, self.b.shape[1], self.options.rng
-        # Every column starts from the same seed.
-        if not isinstance(seed, int | np.random.SeedSequence) and (
-            seed or self.name != "auto" or options.in_use
-        ):
-            is_fixed = seed is None and self.name == "auto"
-            seed = 0 if is_fixed else int(options.generator.integers(2**63))
-        self.options = dataclasses.replace(options, rng=seed)
-        self._x: Array | None = None
-        outcomes, is_stopped, callback = [], False, self.call.callback
-        with column_bar(k, options.show) as (refresh, count):
-            for wave in self._waves():
-                runs = [(columns, run, run.whole(refresh)) for columns, run in wave]
-                while runs:  # each goes on to its next callback, or to its end
-                    going = [entry for entry in runs if next(entry[2], False) is None]
-                    for columns, run, _ in runs:
-                        self._note(columns, run.method.system.restore_x(run.method.solution()))
-                    if going and callback and not is_stopped:
-                        try:
-                            callback(self._note(slice(0), None).copy())
-                        except StopIteration:
-                            is_stopped = True
-                    for _, run, _ in going:
-                        run.is_stopped = is_stopped
-                    runs = going
-                for columns, run in wave:
-                    outcomes.append((np.atleast_1d(columns), describe(run.method, run.status)))
-                    count(np.size(columns))
-        return _combined(self._note(slice(0), None), outcomes)
+    def started(columns: Any) -> tuple[Any, Run]:
+        own = dataclasses.replace(options)  # a copy starts from the seed again
+        part = slice(None) if np.size(columns) == b.shape[1] else columns
+        given = call._replace(b=b[:, part], x0=None if x0 is None else x0[:, part])
+        if np.ndim(columns):
+            system = block_system(rows, given, own, b_norms[part])
+        else:
+            system = build_system(rows, given, own)
+        return columns, Run(method_for(name, system, own, kept.about(system)), own, is_watched)
 
-    def _note(self, columns: Array | int | slice, x: Array | None) -> Array:
-        """The latest iterates of all the columns, after setting those of some."""
-        if self._x is None:
-            assert x is not None
-            self._x = np.zeros((len(x), self.b.shape[1]), x.dtype)
-            if self.x0 is not None:
-                self._x[:] = self.x0 if x.dtype.kind == "c" else self.x0.real
-        if x is not None:
-            self._x[:, columns] = x
-        return self._x
+    is_plain &= takes_blocks(name, options)
+    together, alone = np.flatnonzero(is_plain), np.flatnonzero(~is_plain)
+    for first in range(0, len(together), most):
+        yield [started(together[first : first + most])]
+    step = most if is_watched else 1
+    for first in range(0, len(alone), step):
+        yield [started(j) for j in alone[first : first + step]]
 
-    def _waves(self) -> Iterator[list[tuple[Array | int, Run]]]:
-        """The solves that are alive at once. A callback sees them advance side by side."""
-        rows, options, call, b, x0 = self.rows, self.options, self.call, self.b, self.x0
-        (m, n), is_watched = rows.shape, call.callback is not None
-        size = _DATA_VECTORS * m + _MODEL_VECTORS * n
-        if self.name == "auto" and options.in_use & {"bounds", "quantile"}:
-            size += int(m * rows.row_entries)  # each has a matrix of its own
-        most = max(1, rows.memory // 2 // (size * max(8, rows.dtype.itemsize, b.itemsize)))
 
-        def started(system: System) -> Run:
-            own = dataclasses.replace(options)  # a copy starts from the seed again
-            return Run(method_for(self.name, system, own, self.kept.about(system)), own, is_watched)
-
-        is_plain, b_norms = plain_columns(rows, b, x0, options.damp)
-        is_plain &= takes_blocks(self.name, options)
-        together, alone = np.flatnonzero(is_plain), np.flatnonzero(~is_plain).tolist()
-        for columns in np.array_split(together, -(-len(together) // most)) if len(together) else ():
-            part = slice(None) if len(columns) == b.shape[1] else columns
-            given = call._replace(b=b[:, part], x0=None if x0 is None else x0[:, part])
-            yield [(columns, started(block_system(rows, given, options, b_norms[part])))]
-        step = most if is_watched else 1
-        for wave in (alone[first : first + step] for first in range(0, len(alone), step)):
-            calls = (call._replace(b=b[:, j], x0=None if x0 is None else x0[:, j]) for j in wave)
-            yield [
-                (j, started(build_system(rows, c, options)))
-                for j, c in zip(wave, calls, strict=True)
-            ]
+def _side_by_side(
+    waves: Iterator[Wave],
+    k: int,
+    x0: Array | None,
+    callback: Callback | None,
+    refresh: Refresh,
+    count: Callable[[int], object],
+) -> tuple[Array, list[tuple[Array, Outcome]]]:
+    """Run each wave to its end, calling back whenever all in it have done an iteration."""
+    x, outcomes, is_stopped = np.empty(0), [], False
+    for wave in waves:
+        going = [(columns, run, run.whole(refresh)) for columns, run in wave]
+        while going:
+            stepped, going = going, [entry for entry in going if next(entry[2], False) is None]
+            for columns, run, _ in stepped:
+                latest = run.method.system.restore_x(run.method.solution())
+                if not x.size:
+                    x = np.zeros((len(latest), k), latest.dtype)
+                    x[:] = 0 if x0 is None else x0 if x.dtype.kind == "c" else x0.real
+                x[:, columns] = latest
+            if going and callback and not is_stopped:
+                try:
+                    callback(x.copy())
+                except StopIteration:
+                    is_stopped = True
+            for _, run, _ in going:
+                run.is_stopped = is_stopped
+        outcomes += [(np.atleast_1d(j), describe(run.method, run.status)) for j, run in wave]
+        count(sum(np.size(columns) for columns, _ in wave))
+        del wave, stepped, run  # before the next wave is made
+    return x, outcomes
 
 
 def _combined(x: Array, outcomes: list[tuple[Array, Outcome]]) -> Result:

@@ -1,6 +1,6 @@
 """Checks of the keyword options."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,11 +30,12 @@ _HONOURED = {
 }
 
 
-def check_options(rows: Rows, **given: object) -> Options:
+def check_options(rows: Rows, given: Mapping[str, Any]) -> Options:
+    """The options among the arguments of a public function."""
     checked = {
         name: _CHECKS[name](value, rows)
         for name, value in given.items()
-        if value is not DEFAULTS[name] and not _is_default(value, DEFAULTS[name])
+        if name in DEFAULTS and not _is_default(value, DEFAULTS[name])
     }
     options = Options(**checked)
     if options.quantile is not None:
@@ -57,7 +58,7 @@ def check_options(rows: Rows, **given: object) -> Options:
 
 
 def _is_default(value: Any, default: Any) -> bool:
-    return type(value) is type(default) and bool(value == default)
+    return value is default or (type(value) is type(default) and bool(value == default))
 
 
 def check_method(method: Any, options: Options) -> str:

@@ -68,23 +68,10 @@ def solve(
     >>> result.x.round(3), result.status.name, result.method
     (array([0.833, 1.5  ]), 'LEAST_SQUARES', 'factored')
     """
-    call = Call(b, x0, rtol, atol, maxiter, callback).checked()
+    call = Call.of(given := locals())
     with compile_notice(bool(show)):
         rows = as_rows(A)
-        options = check_options(
-            rows,
-            rng=rng,
-            order=order,
-            max_steps=max_steps,
-            callback_every=callback_every,
-            show=show,
-            depth=depth,
-            damp=damp,
-            bounds=bounds,
-            relaxation=relaxation,
-            verify=verify,
-            quantile=quantile,
-        )
+        options = check_options(rows, given)
         return run_any(check_method(method, options), rows, options, call, Kept())
 
 
@@ -129,7 +116,7 @@ class Prepared:
         -------
         Result
         """
-        call = Call(b, x0, rtol, atol, maxiter, callback).checked()
+        call = Call.of(locals())
         options = dataclasses.replace(self._options)  # a copy starts from the seed again
         with compile_notice(options.show):
             return run_any(self._method, self._rows, options, call, self._kept)
@@ -175,21 +162,4 @@ def prepare(
     """
     with compile_notice(bool(show)):
         rows = as_rows(A)
-        return Prepared(
-            rows,
-            method,
-            check_options(
-                rows,
-                rng=rng,
-                order=order,
-                max_steps=max_steps,
-                callback_every=callback_every,
-                show=show,
-                depth=depth,
-                damp=damp,
-                bounds=bounds,
-                relaxation=relaxation,
-                verify=verify,
-                quantile=quantile,
-            ),
-        )
+        return Prepared(rows, method, check_options(rows, locals()))

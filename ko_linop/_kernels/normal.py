@@ -9,7 +9,7 @@ from .jit import by_type, inline, keep_small, kernel
 from .simd import GROUP, dense_rows, prefetch, sparse_row_twice
 from .storage import Row, axpy, axpy_measure, is_dense, lookahead, positions, row, square
 
-#: With vectors of more entries than this, a sparse row's are asked for so many rows before its turn.
+#: From longer vectors than this, what a sparse row needs is asked for so many rows ahead.
 _CACHED, _AHEAD = 2**17, 6
 
 

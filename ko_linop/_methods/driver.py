@@ -37,6 +37,7 @@ class Run:
         due = (every or method.iterations + 1) if self._is_watched else UNLIMITED
         status = cap = None
         while not (status or cap):
+            refresh(method)
             if every:
                 status = method.advance(maxiter, min(max_steps, due))
             else:
@@ -50,7 +51,6 @@ class Run:
                 due += every or 1
                 yield
                 cap = Status.STOPPED if self.is_stopped else cap
-            refresh(method)
         self.status = status or method.check() or cap or Status.STOPPED
         refresh(method)
 

@@ -18,8 +18,9 @@ from .recurrence import Recurrence
 from .rule import Checkpoint, rounding_floor
 
 #: With the error estimated below this share of the residual, the system is taken to be
-#: inconsistent. The probe then has about as far to go as the solve.
-_LEVELLED = 0.3
+#: inconsistent. The probe then has about as far to go as the solve. It adds more to the cost of a
+#: sparse pass than to that of a dense one, so there it starts later.
+_LEVELLED, _LEVELLED_SPARSE = 0.3, 0.03
 #: The solve waits for the probe once that estimate is this share of `rtol`. An operator's passes
 #: are not shared, so there it stops sooner, and only then does the probe begin.
 _AMPLE, _ENOUGH = 1 / 64, 1 / 2
@@ -84,7 +85,11 @@ class Cycle:
         """Let these columns go on from the x that was last measured."""
         self._is_open, state = is_open & (self.state["arnorm"] > 0), self.state
         state["istop"], state["floor"], state["conlim"] = ~self._is_open, 0, math.inf
-        state["gtol"] = max(_LEVELLED * self._recurrence.shares_passes, self._goal)
+        state["gtol"] = self._goal
+        if self._recurrence.shares_passes:
+            state["gtol"] = max(
+                _LEVELLED_SPARSE if self._system.rows.is_sparse else _LEVELLED, self._goal
+            )
         if (
             not (self._M.keeps_nearest or self.spectrum or self._probe)
             and self._recurrence.shares_passes

@@ -67,7 +67,7 @@ class Recurrence:
     @property
     def live(self) -> int:
         """How many of the columns of b are."""
-        return len(self._stops) - np.count_nonzero(self._stops)
+        return len(self._stops) - int(np.count_nonzero(self._stops))
 
     def restart(self, x: Array) -> None:
         """Start the columns of b from x, with a pass that finds their true residual."""
