@@ -24,7 +24,8 @@ def exercise(dtype: str, layout: str) -> None:
             for method in ("auto", "lsqr", "factored"):
                 solve(A, b, method=method)
             solve(A, b, bounds=(0, None), maxiter=2)
-            solve(A, np.column_stack([b, b, b]), maxiter=2)
+            for method in ("auto", "lsqr"):
+                solve(A, np.column_stack([b, b, b]), method=method, maxiter=2)
             lsqr(A, b, x0=np.ones(n, dtype))
         prepare(A, method="kocg")
         for solver in (ko, rko, kaczmarz, kocg):

@@ -2,6 +2,7 @@
 
 import time
 
+import dask.array as da
 import numpy as np
 import pylops
 import pytest
@@ -142,6 +143,22 @@ def test_a_new_preconditioner_is_a_class_and_a_line_of_the_table(monkeypatch, k,
     A, b = np.r_[A, damp * np.eye(600)], np.r_[b, np.zeros((600, *k))]
     fit = best_fit(A, b)
     assert (norm(A @ result.x - fit, axis=0) <= 1e-5 * norm(b - fit, axis=0)).all()
+
+
+def test_a_new_preconditioner_does_not_change_which_minimiser_is_found(monkeypatch):
+    monkeypatch.setattr(table, "RUNGS", (Incomplete,))
+    A, b, x0 = system(600, 150, density=0.1, noise=0.1)
+    A[:, 0] = 30 * A[:, 1]
+    prepared = prepare(sparse.csr_array(A))
+    for _ in range(2):
+        assert_close(prepared.solve(b, x0, rtol=1e-9).x, nearest(A, b, x0), 1e-7)
+
+
+@pytest.mark.parametrize("store", [np.asarray, linalg.aslinearoperator, da.from_array])
+def test_without_a_tolerance_an_exact_solution_stays(store):
+    A, b = np.eye(3, 2), np.array([2.0, 0, 0])
+    result = solve(store(A), b, method="lsqr", rtol=0, maxiter=5)
+    assert (list(result.x), result.residual_norm) == ([2, 0], 0)
 
 
 @pytest.mark.parametrize("n", [2**16, 2**16 + 1, 2**17 + 1])

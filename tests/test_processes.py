@@ -6,6 +6,7 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -141,6 +142,16 @@ def test_a_containers_quota_is_read(tmp_path, groups, files, cores):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert cpu_quota(tmp_path) == cores
+
+
+def test_a_blas_built_for_one_thread_is_no_limit(monkeypatch):
+    libraries = [
+        SimpleNamespace(threading_layer="disabled", num_threads=1),
+        SimpleNamespace(threading_layer="pthreads", num_threads=64),
+    ]
+    found = SimpleNamespace(select=lambda user_api: SimpleNamespace(lib_controllers=libraries))
+    monkeypatch.setattr(ko_linop._threads.threadpoolctl, "ThreadpoolController", lambda: found)
+    assert ko_linop._threads._blas_libraries.__wrapped__() == libraries[1:]
 
 
 def test_the_quota_limits_the_threads(monkeypatch):

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import runpy
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -45,6 +46,21 @@ def scattered(m: int, n: int, per_row: int, dtype: str = "float64") -> sparse.cs
     indptr = np.arange(m + 1, dtype=np.int32) * per_row
     data = uniform(m, per_row, dtype).ravel()
     return sparse.csr_array((data, columns.ravel().astype(np.int32), indptr), shape=(m, n))
+
+
+def random_sparse(m: int, n: int) -> sparse.csr_array:
+    """Ten entries in each row, of either sign, so it is well conditioned."""
+    A = scattered(m, n, 10)
+    A.data = np.random.default_rng(2).standard_normal(A.nnz)
+    return A
+
+
+def generated_problem(name: str) -> tuple[Any, np.ndarray] | None:
+    """A and b from the generator under KO_LINOP_DATA, or None if that is unset."""
+    folder = os.environ.get("KO_LINOP_DATA")
+    if SMALL or not folder:
+        return None
+    return runpy.run_path(str(Path(folder, "problems", "generated.py")))[name]()
 
 
 def low_rank(m: int, n: int, rank: int) -> np.ndarray:

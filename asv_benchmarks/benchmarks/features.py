@@ -65,3 +65,18 @@ class ManySides:
 
     def time_solve(self, noise: float) -> None:
         self.solve()
+
+
+class Direct:
+    """Where LAPACK is the peer: a square system, and a small one with very many sides."""
+
+    param_names = ("m, n and sides",)
+    params = ([(2000, 2000, 1), (100, 5, 10_000)],)
+
+    def setup(self, case: tuple[int, int, int]) -> None:
+        (m, n, k), draw = map(size, case), np.random.default_rng(0).standard_normal
+        self.solve = partial(ko_linop.solve, draw((m, n)), draw((m, k)))
+        assert self.solve().converged
+
+    def time_solve(self, case: tuple[int, int, int]) -> None:
+        self.solve()

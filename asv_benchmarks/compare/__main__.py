@@ -6,6 +6,7 @@ from ..tables import print_table
 from . import (
     cluster,
     dense,
+    easy,
     features,
     large,
     libraries,
@@ -23,6 +24,8 @@ SECTIONS = {
     "iteration": problems.lsqr_iteration,
     "real": real.collection,
     "dense": dense.against_lsqr,
+    "easy": easy.against_lsqr,
+    "direct": easy.against_direct,
     "robust": features.robust,
     "bounds": features.bounded,
     "many": features.many,

@@ -51,7 +51,7 @@ def _problems(names: tuple[str, ...]) -> Iterator[Problem]:
             yield Problem(name, A, b, A @ x)
 
 
-def _iterations_needed(problem: Problem) -> tuple[int, bool]:
+def iterations_needed(problem: Problem) -> tuple[int, bool]:
     """How many iterations SciPy's lsqr does, and whether it has then met the goal.
 
     It has no callback, so the operator looks at its variables.
@@ -83,7 +83,7 @@ def _iterations_needed(problem: Problem) -> tuple[int, bool]:
 def _against_lsqr(problem: Problem) -> tuple[float, list[str]]:
     """Our speed, and the first cells of a row. A run of several seconds is timed only once."""
     start = time.perf_counter()
-    iterations, met = _iterations_needed(problem)
+    iterations, met = iterations_needed(problem)
     peer = partial(problem.lsqr, iterations)
     if time.perf_counter() - start < 3:
         (theirs, ours), (_, result) = race(peer, problem.solve)

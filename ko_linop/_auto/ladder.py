@@ -122,6 +122,7 @@ class Ladder(Planned):
                 return None
             if M := rung.result:
                 self._rungs = self._rungs[self._rungs.index(rung) + 1 :]
+                M = M.successor() if M.spectrum and not M.keeps_nearest else M
                 # A factor gains nothing from a start, and from x0 it adds no null vector.
                 start = system.x0 if isinstance(M, Factor) else x
                 return Iteration(M.restated(system), M, start, first)

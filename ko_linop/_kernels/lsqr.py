@@ -37,7 +37,7 @@ STATE = np.dtype(
     ],
     align=True,
 )
-IDLE = 8
+FITS, FITS_TO_ROUNDING, IDLE = 1, 4, 8
 #: A column's vectors. D is what has been added to x, and PRODUCT is A^H u. Without a
 #: preconditioner, P serves as V too.
 W, D, PRODUCT, TAIL, P, V = range(6)
@@ -52,77 +52,70 @@ def update(vectors: Array, scales: Array, var: Array, states: Array, halves: Any
     """
     has_stopped = False
     for c in range(len(states)):
-        state, own = states[c], vectors[c]
-        if halves[0] and not state.istop:
-            _extend(own, scales[int(c == len(states) - 1)], state)
-        if halves[1] and not state.istop:
-            _rotate(own, var, state)
-            state.istop = IDLE if state.is_fresh else _test(state)
-            state.is_fresh, has_stopped = False, has_stopped or state.istop > 0
+        state, scale = states[c], scales[int(c == len(states) - 1)]
+        if state.istop:
+            continue
+        w, d, product, tail = vectors[c, W], vectors[c, D], vectors[c, PRODUCT], vectors[c, TAIL]
+        p, v, n = vectors[c, P], vectors[c, P + state.is_preconditioned], len(w)
+
+        # The next beta, P and V of the bidiagonalisation, but for their length.
+        if halves[0]:
+            kept, damp, shrink, u2 = 1.0 - state.is_fresh, state.damp, state.shrink, state.squares
+            for j in range(n if damp else 0):
+                tail[j] = kept * damp * v[j] - shrink * tail[j]
+                product[j] += damp * tail[j]
+                u2 += square(tail[j])
+            beta, alpha2 = math.sqrt(u2), 0.0
+            inverse = 1 / beta if beta else 0.0
+            for j in range(n):
+                p[j] = inverse * product[j] - kept * beta * p[j]
+                product[j] = 0
+                alpha2 += square(scale[j] * p[j] if state.is_preconditioned else p[j])
+            for j in range(n if state.is_preconditioned else 0):
+                v[j] = scale[j] * (scale[j] * p[j])
+            state.beta, state.alpha2 = beta, alpha2
+        if not halves[1]:
+            continue
+
+        # Rotate beta away, and move x.
+        alpha, beta, along, back, rho = math.sqrt(state.alpha2), state.beta, 0.0, 0.0, math.inf
+        if state.is_fresh:
+            state.rhobar, state.phibar, state.least_arnorm = alpha, -beta, math.inf
+        else:
+            column, rho = math.hypot(state.alpha, beta), math.hypot(state.rhobar, beta)
+            state.anorm = math.hypot(state.anorm, column)
+            state.spectral, cosine, sine = (
+                max(state.spectral, column),
+                state.rhobar / rho,
+                beta / rho,
+            )
+            along, back = cosine * state.phibar / rho, sine * alpha / rho
+            state.rhobar, state.phibar = -cosine * alpha, sine * state.phibar
+            state.steps += 1
+        inverse, w2, d2 = 1 / alpha if alpha else 0.0, 0.0, 0.0
+        for j in range(len(var)):
+            var[j] += square(w[j]) / (rho * rho)
+        for j in range(n):
+            v[j] *= inverse
+            w2 += square(w[j])
+            d[j] += along * w[j]
+            d2 += square(d[j])
+            w[j] = v[j] - back * w[j]
+        if state.is_preconditioned:  # the norms are then those of M, which follow from the scalars
+            for j in range(n):
+                p[j] *= inverse
+            w2 = state.wnorm2
+            d2 = state.xnorm * state.xnorm + along * (2 * state.overlap + along * w2)
+        state.overlap, state.wnorm2 = -back * (state.overlap + along * w2), 1 + back * back * w2
+        state.alpha, state.shrink = alpha, alpha / beta
+        state.spectral, state.dnorm2 = max(state.spectral, alpha), state.dnorm2 + w2 / (rho * rho)
+        state.acond = (state.spectral if state.strict else state.anorm) * math.sqrt(state.dnorm2)
+        state.rnorm, state.xnorm = abs(state.phibar), 0.0 if state.is_fresh else math.sqrt(abs(d2))
+        state.arnorm = state.rnorm * abs(state.rhobar)
+        state.least_arnorm = min(state.least_arnorm, state.arnorm)
+        state.istop = IDLE if state.is_fresh else _test(state)
+        state.is_fresh, has_stopped = False, has_stopped or state.istop > 0
     return has_stopped
-
-
-@inline
-def _extend(vectors: Array, scale: Array, state: Any) -> None:
-    """The next beta, P and V of the bidiagonalisation, but for their length."""
-    p, product, tail = vectors[P], vectors[PRODUCT], vectors[TAIL]
-    v, u2, alpha2 = vectors[P + state.is_preconditioned], state.squares, 0.0
-    kept = 0.0 if state.is_fresh else 1.0
-    damp, shrink = state.damp, state.shrink
-    for j in range(len(p) if damp else 0):
-        tail[j] = kept * damp * v[j] - shrink * tail[j]
-        product[j] += damp * tail[j]
-        u2 += square(tail[j])
-    beta = math.sqrt(u2)
-    inverse = 1 / beta if beta else 0.0
-    for j in range(len(p)):
-        p[j] = inverse * product[j] - kept * beta * p[j]
-        product[j] = 0
-        alpha2 += square(p[j])
-    if state.is_preconditioned:
-        alpha2 = 0.0
-        for j in range(len(p)):
-            half = scale[j] * p[j]
-            v[j] = scale[j] * half
-            alpha2 += square(half)
-    state.beta, state.alpha2 = beta, alpha2
-
-
-@inline
-def _rotate(vectors: Array, var: Array, state: Any) -> None:
-    """Rotate beta away, and move x."""
-    w, d, p, v = vectors[W], vectors[D], vectors[P], vectors[P + state.is_preconditioned]
-    alpha, beta = math.sqrt(state.alpha2), state.beta
-    along, back, rho = 0.0, 0.0, math.inf
-    if state.is_fresh:
-        state.rhobar, state.phibar, state.least_arnorm = alpha, -beta, math.inf
-    else:
-        column, rho = math.hypot(state.alpha, beta), math.hypot(state.rhobar, beta)
-        state.anorm, state.spectral = math.hypot(state.anorm, column), max(state.spectral, column)
-        cosine, sine = state.rhobar / rho, beta / rho
-        along, back = cosine * state.phibar / rho, sine * alpha / rho
-        state.rhobar, state.phibar = -cosine * alpha, sine * state.phibar
-        state.steps += 1
-    inverse, w2, d2 = 1 / alpha if alpha else 0.0, 0.0, 0.0
-    for j in range(len(var)):
-        var[j] += square(w[j]) / (rho * rho)
-    for j in range(len(v)):
-        v[j] *= inverse
-        w2 += square(w[j])
-        d[j] += along * w[j]
-        d2 += square(d[j])
-        w[j] = v[j] - back * w[j]
-    if state.is_preconditioned:  # the norms are then those of M, which follow from the scalars
-        for j in range(len(p)):
-            p[j] *= inverse
-        w2, d2 = state.wnorm2, state.xnorm**2 + along * (2 * state.overlap + along * state.wnorm2)
-    state.overlap, state.wnorm2 = -back * (state.overlap + along * w2), 1 + back * back * w2
-    state.alpha, state.shrink = alpha, alpha / beta
-    state.spectral, state.dnorm2 = max(state.spectral, alpha), state.dnorm2 + w2 / (rho * rho)
-    state.acond = (state.spectral if state.strict else state.anorm) * math.sqrt(state.dnorm2)
-    state.rnorm, state.xnorm = abs(state.phibar), 0.0 if state.is_fresh else math.sqrt(abs(d2))
-    state.arnorm = state.rnorm * abs(state.rhobar)
-    state.least_arnorm = min(state.least_arnorm, state.arnorm)
 
 
 @inline
@@ -131,13 +124,13 @@ def _test(state: Any) -> int:
     anorm = state.spectral if state.strict else state.anorm
     least = 1 / math.sqrt(state.dnorm2) if state.strict else state.anorm
     if not state.rnorm > state.small + state.atol * state.anorm * state.xnorm:
-        return 1
+        return FITS
     if not state.arnorm > state.gtol * least * state.rnorm:
         return 2
     if not state.acond < state.conlim:
         return 3
     if not state.rnorm > state.roundoff * (state.bnorm + anorm * state.xnorm):
-        return 4
+        return FITS_TO_ROUNDING
     if not state.arnorm > state.floor * anorm * state.rnorm:
         return 5
     if not (state.acond * state.roundoff < 1 or state.strict):

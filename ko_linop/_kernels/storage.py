@@ -12,6 +12,7 @@ from numba import types
 
 from .._typing import Array, Block, Indices
 from .jit import by_type, inline, keep_small
+from .memory import view
 from .simd import fused_pass, prefetch
 
 Row: TypeAlias = Any
@@ -34,11 +35,11 @@ def row(A: Block, i: int) -> Any:
 
 
 @by_type
-def cut(A: Block, low: int, high: int) -> Any:
-    """These rows, in a tuple, since a kernel cannot return a bare view."""
+def cut(A: Block, low: int, count: int) -> Any:
+    """So many rows from `low`, in a tuple, since a kernel cannot return a bare view."""
     if is_dense(A):
-        return lambda A, low, high: (A[low:high],)
-    return lambda A, low, high: ((A[0], A[1], A[2][low:high], A[3][low:high]),)
+        return lambda A, low, count: (view(A, low, count),)
+    return lambda A, low, count: ((A[0], A[1], view(A[2], low, count), view(A[3], low, count)),)
 
 
 @by_type

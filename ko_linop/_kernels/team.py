@@ -11,8 +11,9 @@ import numpy as np
 
 from .._typing import Array, Block
 from .atomic import add, claim, load, pause, swap
-from .jit import inline, kernel
+from .jit import helper, keep_small, kernel
 from .lsqr import PRODUCT, P, update
+from .memory import clear, copy, view
 from .normal import normal_pass, paired_pass, strides
 from .storage import cut
 
@@ -41,103 +42,86 @@ _PATIENCE = 2**16
 
 @kernel
 def iterate(
-    A: Block, us: Any, board: Board, arrays: Any, halves: Any, most: int, own: Array
+    A: Block, us: Any, board: Board, arrays: Any, halves: Any, most: int, own: Any, helps: bool
 ) -> int:
     """Passes and `update` of its `arrays`, until a column stops or `most` times. Says how often.
 
-    A thread with a workspace of its `own` helps instead: a row for each u, and one for a share.
+    A thread that `helps` only does parts, on its `own` vectors: one for each u, and a share.
+    This is one function because every level of calls is compiled over again.
     """
-    (vectors, scales, var, states), counters, helps = arrays, board.counters, len(own) > 0
+    keep_small(None)
+    (vectors, scales, var, states), (cuts, shares, squares, tickets, pair, counters) = arrays, board
+    n, parts, top = vectors.shape[2], len(tickets), np.int64(0)  # a literal is a type of its own
     for done in range(most):
         if not helps:
-            _open(A, vectors, states, board)
-        idle, patience = 0, _PATIENCE + board.shares.size
-        while idle < patience if helps else load(counters, UNFINISHED) > 0:
+            for c in range(0 if states[0].istop or states[1].istop else 2):
+                _put(A, vectors[c, P + states[c].is_preconditioned], pair, c)
+            swap(counters, UNFINISHED, parts)
+            number = add(counters, PASSES, 1) + 1
+            for k in range(parts):
+                swap(tickets, k, number)
+            swap(counters, UNTAKEN, parts)
+
+        idle = 0
+        while idle < _PATIENCE + parts * n if helps else load(counters, UNFINISHED) > 0:
+            idle += 1
             k = add(counters, UNTAKEN, -1) - 1 if load(counters, UNTAKEN) > 0 else -1
             if k < 0 and not helps and idle > counters[TURNS]:
-                k = idle % len(board.tickets)
-            if k >= 0 and _do_part(A, us, vectors, states, board, k, own):
-                add(counters, UNFINISHED, -1)
-                idle = 0
-            idle += 1
-            pause()
+                k = idle % parts
+            ticket = load(tickets, k) if k >= 0 else 0
+            if not (ticket and (helps or claim(tickets, k, ticket))):
+                pause()
+                continue
+            low, height = cuts[k], cuts[k + 1] - cuts[k]
+            first, last = int(states[0].istop > 0), int(states[1].istop == 0)
+            rows, size = cut(A, low, height)[0], (last + 1 - first) * n
+            shared = view(us[0], low, height), view(us[1], low, height), shares[k]
+            work = own if helps else shared
+            for c in range(first, (last + 1) * helps):
+                copy(shared[c], work[c], height)
+            clear(work[2], size)
+            if first < last:
+                shrinks = states[0].shrink, states[1].shrink
+                totals = paired_pass(rows, top, height, (work[0], work[1]), pair, shrinks, work[2])
+            else:
+                v, shrink = (
+                    vectors[first, P + states[first].is_preconditioned],
+                    states[first].shrink,
+                )
+                total = normal_pass(rows, top, height, work[first], v, shrink, work[2])
+                totals = total, total
+            if helps:
+                if not claim(tickets, k, ticket):
+                    continue
+                for c in range(first, last + 1):
+                    copy(work[c], shared[c], height)
+                copy(work[2], shared[2], size)
+            squares[k, 0], squares[k, 1] = totals
+            add(counters, UNFINISHED, -1)
+            idle = 0
         if helps:
             return add(counters, DEPARTED, 1)
-        _collect(A, vectors, states, board)
+
+        is_paired = not (states[0].istop or states[1].istop)
+        for c in range(2):
+            states[c].squares = 0.0
+            for k in range(0 if states[c].istop else parts):
+                states[c].squares += squares[k, c]
+                _add(A, shares[k], vectors[c, PRODUCT], c, is_paired)
         if update(vectors, scales, var, states, halves):
             return done + 1
     return most
 
 
-@inline
-def _open(A: Block, vectors: Array, states: Array, board: Board) -> None:
-    step, gap = strides(A, vectors.shape[2])
-    for c in range(0 if states[0].istop or states[1].istop else 2):
-        v = vectors[c, P + states[c].is_preconditioned]
-        for j in range(len(v)):
-            board.pair[np.uint64(j * step + c * gap)] = v[j]
-    swap(board.counters, UNFINISHED, len(board.tickets))
-    number = add(board.counters, PASSES, 1) + 1
-    for k in range(len(board.tickets)):
-        swap(board.tickets, k, number)
-    swap(board.counters, UNTAKEN, len(board.tickets))
+@helper
+def _put(A: Block, v: Array, pair: Array, c: int) -> None:
+    step, gap = strides(A, len(v))
+    for j in range(len(v)):
+        pair[np.uint64(j * step + c * gap)] = v[j]
 
 
-@inline
-def _do_part(
-    A: Block, us: Any, vectors: Array, states: Array, board: Board, k: int, own: Array
-) -> bool:
-    """False if another thread got there first."""
-    ticket, helps = load(board.tickets, k), len(own) > 0
-    if not (ticket and (helps or claim(board.tickets, k, ticket))):
-        return False
-    low, high = board.cuts[k], board.cuts[k + 1]
-    first, last = int(states[0].istop > 0), int(states[1].istop == 0)
-    shared = (
-        us[0][low:high],
-        us[1][low:high],
-        board.shares[k, : (last + 1 - first) * vectors.shape[2]],
-    )
-    work = (
-        (own[0, : high - low], own[1, : high - low], own[2, : len(shared[2])]) if helps else shared
-    )
-    for c in range(first, last + 1 if helps else 0):
-        _copy(shared[c], work[c])
-    for j in range(len(work[2])):
-        work[2][j] = 0
-    rows, totals = cut(A, low, high)[0], (0.0, 0.0)
-    if first < last:
-        shrinks = states[0].shrink, states[1].shrink
-        totals = paired_pass(rows, 0, high - low, work[:2], board.pair, shrinks, work[2])
-    elif first == last:
-        v = vectors[first, P + states[first].is_preconditioned]
-        total = normal_pass(rows, 0, high - low, work[first], v, states[first].shrink, work[2])
-        totals = total, total
-    if helps:
-        if not claim(board.tickets, k, ticket):
-            return False
-        for c in range(first, last + 1):
-            _copy(work[c], shared[c])
-        _copy(work[2], shared[2])
-    board.squares[k, 0], board.squares[k, 1] = totals
-    return True
-
-
-@inline
-def _copy(source: Array, target: Array) -> None:
-    for j in range(len(source)):
-        target[j] = source[j]
-
-
-@inline
-def _collect(A: Block, vectors: Array, states: Array, board: Board) -> None:
-    is_paired, (step, gap) = not (states[0].istop or states[1].istop), strides(A, vectors.shape[2])
-    for c in range(2):
-        product, states[c].squares = vectors[c, PRODUCT], 0.0
-        for k in range(0 if states[c].istop else len(board.shares)):
-            states[c].squares += board.squares[k, c]
-            share = board.shares[k, c * gap * is_paired :]
-            for j in range(len(product) * is_paired):
-                product[j] += share[np.uint64(j * step)]
-            for j in range(len(product) * (not is_paired)):
-                product[j] += share[j]
+@helper
+def _add(A: Block, share: Array, product: Array, c: int, is_paired: bool) -> None:
+    step, gap = strides(A, len(product)) if is_paired else (1, 0)
+    for j in range(len(product)):
+        product[j] += share[np.uint64(j * step + c * gap)]

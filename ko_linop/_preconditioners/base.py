@@ -13,9 +13,11 @@ from .._typing import Array
 class Spectrum(NamedTuple):
     """What is known of the least singular value and of the null space."""
 
-    #: |A (x - x*)| is about |A^H r / gains| at most. For an M that is not diagonal this is one
-    #: number, and the norm is that of M^-1.
-    gains: Array
+    #: One over the least singular value of A with unit columns.
+    growth: float
+    #: |A (x - x*)| is about |A^H r / gains| at most. Beside an M that is not diagonal there are
+    #: none: `growth` is then that of the preconditioned A, and multiplies the norm in M^-1.
+    gains: Array | None
     #: Whether that is a bound. If not, there may be weaker directions.
     is_sure: bool = True
     #: Which columns may take part in a dependency, if any do.
@@ -33,11 +35,15 @@ class Preconditioner:
     solve: Callable[[Array], Array] | None = None
     #: The iteration finds this out if it has to, and leaves it here for the next solve.
     spectrum: Spectrum | None = None
+    #: Whether its steps add no null vector to x, even if A has some.
+    is_safe = False
 
     @property
     def keeps_nearest(self) -> bool:
-        """Whether its steps are known to add no null vector to x. If not, the `spectrum` tells."""
-        return True
+        """Whether its steps are known to add no null vector to x."""
+        is_identity = self.scale is None and self.solve is None
+        has_full_rank = self.spectrum is not None and self.spectrum.dependent is None
+        return is_identity or self.is_safe or has_full_rank
 
     def restated(self, system: System) -> System:
         """The system to iterate on."""

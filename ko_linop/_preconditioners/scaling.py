@@ -26,11 +26,7 @@ class ColumnScaling(Preconditioner):
     """It changes which minimiser is found, unless the columns of a dependency share their scale."""
 
     def __init__(self, weights: Array, is_safe: bool) -> None:
-        self.scale, self._weights, self._is_safe = 1 / weights, weights, is_safe
-
-    @property
-    def keeps_nearest(self) -> bool:
-        return self._is_safe or (self.spectrum is not None and self.spectrum.dependent is None)
+        self.scale, self._weights, self.is_safe = 1 / weights, weights, is_safe
 
     def successor(self) -> Preconditioner:
         assert self.spectrum is not None and self.spectrum.dependent is not None

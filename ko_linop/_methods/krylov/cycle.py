@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.lsqr import IDLE
+from ..._kernels.lsqr import FITS, FITS_TO_ROUNDING, IDLE
 from ..._lazy import cached_property
 from ..._linalg import norms, scale_rows
 from ..._preconditioners.base import Preconditioner, Spectrum
@@ -64,37 +64,32 @@ class Cycle:
             size = state["spectral"] * norms(
                 x if self._M.scale is None else (x.T / self._M.scale).T
             )
-            floor = rounding_floor(system, size, 0, 0)
         else:
+            size = math.sqrt(len(x)) / 2 * norms(scale_rows(self._weights, x))
             with np.errstate(all="ignore"):
-                growth = float((self._weights / spectrum.gains).min())
                 # The bound from the true gradient counts rounding as if it were in weak directions.
                 bound = np.maximum(self._bound, self._cosine(self._weights))
                 bound = np.minimum(bound, self._error()) if spectrum.is_sure else bound
-                # What single precision can hide along a weak direction, and a factor would not.
-                bound += 4 * (system.eps - 2.0**-52) * growth * (growth > _BENIGN)
-                error = np.minimum(error, bound * objective)
-            size = math.sqrt(len(x)) / 2 * norms(scale_rows(self._weights, x))
-            floor = rounding_floor(system, size, objective, growth)
+                if spectrum.growth > _BENIGN:  # single precision can hide what a factor would not
+                    bound += 4 * (system.eps - 2.0**-52) * spectrum.growth
+                error = np.fmin(error, bound * objective)
+        floor = rounding_floor(system, size, objective, spectrum.growth if spectrum else 0)
         # If rounding is most of a residual that is far from zero, x has diverged.
         floor = np.minimum(floor, np.maximum(objective / 100, 64 * system.eps * system.b_norm))
         self._bound = math.inf
-        return Checkpoint(x, residual, objective, error + 0 * state["arnorm"], floor, size)
+        error = np.where(np.isfinite(state["arnorm"]), error, math.nan)[()]
+        return Checkpoint(x, residual, objective, error, floor, size)
 
     def begin(self, is_open: Array) -> None:
         """Let these columns go on from the x that was last measured."""
         self._is_open, state = is_open & (self.state["arnorm"] > 0), self.state
-        state["istop"], state["floor"], state["conlim"] = ~self._is_open, 0, math.inf
+        state["istop"], state["floor"], state["conlim"] = IDLE * ~self._is_open, 0, math.inf
         state["gtol"] = self._goal
         if self._recurrence.shares_passes:
-            state["gtol"] = max(
-                _LEVELLED_SPARSE if self._system.rows.is_sparse else _LEVELLED, self._goal
-            )
-        if (
-            not (self._M.keeps_nearest or self.spectrum or self._probe)
-            and self._recurrence.shares_passes
-        ):
-            self._learn()
+            level = _LEVELLED_SPARSE if self._system.rows.is_sparse else _LEVELLED
+            state["gtol"] = max(level, self._goal)
+            if not (self._M.keeps_nearest or self.spectrum or self._probe):
+                self._learn()  # which even a consistent system will need
 
     def advance(self, most: int) -> tuple[int, bool]:
         """How many iterations were done, and whether the cycle is over."""
@@ -117,6 +112,7 @@ class Cycle:
             return error * state["least_arnorm"] / state["arnorm"]
 
     def _guess(self) -> Any:
+        """The relative error, if there is no singular value below those that have been met."""
         return self.state["arnorm"] * np.sqrt(self.state["dnorm2"]) / self.state["rnorm"]
 
     def _cosine(self, weights: Array) -> Any:
@@ -125,16 +121,17 @@ class Cycle:
         return state["arnorm"] / state["rnorm"] * norms((self._recurrence.gradient().T / weights).T)
 
     def _error(self) -> Any:
+        """The bound on the relative error."""
         assert self.spectrum is not None
-        if self._M.solve and len(self.spectrum.gains) == 1:
-            return self.state["arnorm"] / self.state["rnorm"] / self.spectrum.gains[0]
+        if self.spectrum.gains is None:
+            return self.state["arnorm"] / self.state["rnorm"] * self.spectrum.growth
         return self._cosine(self.spectrum.gains)
 
     def _learn(self) -> None:
         """Set about getting a spectrum."""
         system, M = self._system, self._M
         if not system.rtol and M.keeps_nearest:  # then no bound is of use
-            self.spectrum = Spectrum(self._weights, is_sure=False)
+            self.spectrum = Spectrum(1.0, self._weights, is_sure=False)
         elif not self._damping_will_do():
             self._probe = Probe(
                 system, self._recurrence, M, system.norms.of(system.rows, self._probes)
@@ -148,14 +145,16 @@ class Cycle:
         gains, share = np.full(len(self._weights), damp), damp / self._weights.max()
         is_sharp = not np.count_nonzero(self._cosine(gains) > 4 * self._guess())
         if is_sharp or (share >= FIRM and share * system.rtol >= 16 * system.eps):
-            self.spectrum = Spectrum(gains)
+            self.spectrum = Spectrum(self._weights.min() / damp, gains)
             self._drop_probe()
         return self.spectrum is not None
 
     def _steer(self) -> None:
         """Some column has stopped. Decide which go on, and where they next stop."""
         system, state, guess = self._system, self.state, self._guess()
-        self._is_open = self._is_open & (state["istop"] != 1) & (state["istop"] != 4)
+        self._is_open = (
+            self._is_open & (state["istop"] != FITS) & (state["istop"] != FITS_TO_ROUNDING)
+        )
         if self._probe:
             self._damping_will_do()
         elif not self.spectrum:
@@ -175,7 +174,7 @@ class Cycle:
             goal / error, np.maximum(np.minimum(near, self._least / 4), level) / cosine
         )
         state["floor"] = 0.95 * fall * state["arnorm"] / (state["spectral"] * state["rnorm"])
-        state["gtol"], state["istop"] = 0, np.where(is_live, 0, 2)
+        state["gtol"], state["istop"] = 0, np.where(is_live, 0, IDLE)
         if self._probe and self._M.keeps_nearest and not np.count_nonzero(self._is_open):
             self._drop_probe()
         if self._probe:

@@ -42,8 +42,9 @@ class Iteration(Method):
         self._factor = M if isinstance(M, Factor) else factor
         self._v: Array | float | None = 0.0 if isinstance(M, Factor) else None
         if not isinstance(M, Factor):
-            known = factor and Spectrum(system.weights() / (factor.condition or factor.growth))
-            self.cycle = Cycle(system, M, known or M.spectrum)
+            growth = factor and (factor.condition or factor.growth)
+            known = Spectrum(growth, system.weights() / growth) if growth else M.spectrum
+            self.cycle = Cycle(system, M, known)
         self._is_measured = True
 
     def begin(self) -> Status | None:

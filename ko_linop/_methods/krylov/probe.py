@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._kernels.lsqr import IDLE
+from ..._kernels.lsqr import FITS, IDLE
 from ..._linalg import norm
 from ..._preconditioners.base import Preconditioner, Spectrum
 from ..._preconditioners.gram.nullspace import rank_tolerance
@@ -31,7 +31,8 @@ _SINGLE_DRAWS, _UNLIKELY, _ABOVE_NULL = 5, 3e-3, 16
 class Probe:
     """Runs in the spare column of a recurrence, on the columns of A whose `norms` are not zero.
 
-    Beside a diagonal M it has unit columns and no damping, unless `norms` are too rough for that.
+    Beside a diagonal M it has no damping, and unit columns unless `norms` are too rough for that.
+    Beside any other M it has that, and the damping.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class Probe:
         self._weights = np.where(norms > 0, norms, norms.max() or 1)
         self._spread = (norms > 0) / self._weights
         self._is_scaled = not M.solve and (M.scale is not None or not system.rows.matrix_free)
-        self._state["strict"] = True
+        self._state["strict"], self._follows_m = True, M.solve is not None
         self._state["damp"] = system.damp if M.solve else 0
         self._rng, self._inverse, self._chance = np.random.default_rng(_SEED), 0.0, 1.0
         self._draws = _SINGLE_DRAWS if system.eps > 2.0**-52 else 1
@@ -76,7 +77,7 @@ class Probe:
         if not (is_done or is_stuck or state["steps"] >= state["limit"]):
             # The recurrence carries the rounding of the z that it began from.
             stale = 4 * null * self._begun if size < self._begun / 2 else 0.0
-            if 1 < state["istop"] < IDLE or residual <= stale or not state["arnorm"]:
+            if FITS < state["istop"] < IDLE or residual <= stale or not state["arnorm"]:
                 self._start(z)
             else:
                 state["small"] = max(0.8 * residual * _NOTHING / size, 0.8 * null * size, stale)
@@ -93,16 +94,19 @@ class Probe:
         if not size <= _NOTHING:
             is_null = is_done or residual <= 1e-11 * size
             dependent = left > 1e-7 * left.max() if is_null else np.ones(len(z), bool)
-        return self.spectrum(is_sure or (is_done and self._system.eps > 2.0**-52), dependent)
+        return self._spectrum(is_sure or (is_done and self._system.eps > 2.0**-52), dependent)
 
-    def spectrum(self, is_sure: bool = False, dependent: Array | None = None) -> Spectrum:
-        inverse = max(self._inverse, self._state["dnorm2"])
-        gains = (self._weights if self._is_scaled else np.ones(1)) / math.sqrt(inverse or 1)
+    def _spectrum(self, is_sure: bool, dependent: Array | None) -> Spectrum:
+        growth, weights = math.sqrt(self._inverse or 1), self._weights
+        if self._follows_m:
+            return Spectrum(growth, None, is_sure, dependent)
+        gains = (weights if self._is_scaled else np.ones(len(weights))) / growth
         # A singular value that counts as null was met only by chasing the rounding in A z.
-        if not (gains / self._weights).max() > rank_tolerance(self._system.b.dtype):
-            gains, is_sure = self._weights, False
-        is_undamped = not self._state["damp"]
-        return Spectrum(np.hypot(gains, self._system.damp * is_undamped), is_sure, dependent)
+        if not (gains / weights).max() > rank_tolerance(self._system.b.dtype):
+            gains, is_sure = weights, False
+        damp = self._system.damp
+        gains, weights = np.hypot(gains, damp), np.hypot(weights, damp)
+        return Spectrum(float((weights / gains).min()), gains, is_sure, dependent)
 
 
 def probed_gains(system: System, columns: Array, spent: int) -> Array:
@@ -117,4 +121,5 @@ def probed_gains(system: System, columns: Array, spent: int) -> Array:
     while not (found := probe.look()):
         recurrence.advance(spent + 1)
     rounding = _ROUNDING * system.eps / max(system.rtol, system.eps) * system.weights()
+    assert found.gains is not None
     return found.gains if found.is_sure else np.minimum(found.gains, rounding)

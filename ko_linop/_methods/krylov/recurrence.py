@@ -99,15 +99,17 @@ class Recurrence:
 
     def advance(self, most: int) -> int:
         """Iterate until a column stops, at most so often and for a bounded time. Says how often."""
+        if not self.live and self.spare["istop"]:
+            return 1
         rows, halves = self._system.rows, (True, not self._solve)
         arrays = self._vectors, self._scales, self.var, self._states
         if board := self._board:
             iterate = partial(team.iterate, rows.whole(), tuple(self._us), board, arrays, halves)
             while self._started - board.counters[team.DEPARTED] < self._helpers:
                 self._started += 1
-                start(partial(iterate, 1, self._workspace()))
+                start(partial(iterate, 1, tuple(self._workspace()), True))
             most = 1 if self._solve else min(most, iterations_per_call(rows))
-            done = iterate(most, self._vectors[0, :0])
+            done = iterate(most, (board.pair,) * 3, False)
         else:
             self._pass()
             kernels.update(*arrays, halves)

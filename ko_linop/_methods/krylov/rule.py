@@ -15,6 +15,8 @@ from ..._typing import Array
 OPEN = 0
 #: So many checkpoints without progress end a solve.
 _STRIKES = 3
+#: What a solve makes smaller.
+_FALLING = "objective", "error", "change"
 
 
 class Checkpoint(NamedTuple):
@@ -129,6 +131,3 @@ class Rule:
             )
             status[(verdict == OPEN) & is_idle & at_floor] = Status.LEAST_SQUARES.value
         self.status = np.where(self.status, self.status, status)
-
-
-_FALLING = "objective", "error", "change"
