@@ -66,6 +66,17 @@ def test_a_solve_that_is_stopped_returns_the_best_iterate_so_far(make):
         assert result.residual_norm <= 1.002 * min(norm(b - A @ x) for x in seen[:cap])
 
 
+def test_a_trial_of_ko_that_is_stopped_does_not_spoil_a_good_start():
+    A, b, x0 = system(20_000, 200, noise=0.1)
+    assert solve(A, b, x0, maxiter=1).residual_norm <= norm(b - A @ x0) * (1 + 1e-12)
+
+
+def test_without_a_tolerance_scaling_still_ends_nearest_x0():
+    A, b, memory = _dependent_in_mixed_units()
+    x = solve(as_row_operator(A, memory=memory), b, rtol=0, maxiter=1500).x
+    assert_close(x, np.linalg.pinv(A.toarray(), rcond=1e-12) @ b, 1e-8)
+
+
 @pytest.mark.parametrize("dtypes", ["dd", "DD", "dD", "ff"])
 @pytest.mark.parametrize("n", [63, 64, 300, 1024, 1025])
 def test_a_square_system_gets_an_lu_factor(monkeypatch, n, dtypes):

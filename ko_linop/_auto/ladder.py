@@ -80,7 +80,7 @@ class Ladder(Planned):
         stage = yield from self._first(x)
         while True:
             status, better = yield from self._iterate(stage)
-            if status in SUCCESSES and not self.accepts():
+            if (status in SUCCESSES and not self.accepts()) or not (status or better):
                 better = Iteration(system, stage.M.successor(), self._carried(stage))
             elif not (better or self._ill_posed):
                 better = yield from self._after(stage, status)
@@ -131,7 +131,7 @@ class Ladder(Planned):
             first, self.activity = self._table.advance(rung), ""
 
     def _iterate(self, stage: Iteration) -> Work[tuple[Status | None, Iteration | None]]:
-        """Until the stage ends, or there is a better one."""
+        """Until the stage ends, or there is a better one, or it is seen to add null vectors."""
         system = self.system
         if not stage.cycle:
             return (yield from self.run(stage)), None
@@ -139,11 +139,8 @@ class Ladder(Planned):
         # An earlier review could not end the stage, or would cost more than the iterations.
         wait = max(self._table.factor_time() / (2 * REACH), costs.START) / each
         due = int(min(max(wait, 2), NoiseFitting.FIRST))
-        noise = (
-            None
-            if system.maxiter or system.damp or system.is_endless
-            else NoiseFitting(system.b_norm)
-        )
+        is_watched = not (system.maxiter or system.damp or system.is_endless)
+        noise = NoiseFitting(system.b_norm) if is_watched else None
         while not (status := (yield from self.run(stage, due))):
             if noise and due >= noise.FIRST and (yield from self._fits_noise(stage, noise)):
                 self._ill_posed = True
@@ -152,6 +149,8 @@ class Ladder(Planned):
                 most = forecast.review() * each
                 if better := (yield from self._climb(self._carried(stage), most)):
                     return None, better
+            if stage.M.spectrum and not stage.M.keeps_nearest:
+                break
             due *= 2
         return status, None
 
@@ -171,11 +170,8 @@ class Ladder(Planned):
     def _factor_for(self, iterations: float) -> Work[Factor | None]:
         """A factor to consult, if it costs no more than so many iterations."""
         rows = self.system.rows
-        most = (
-            _ANY_PRICE
-            if min(rows.shape) <= _FEW_COLUMNS
-            else iterations * costs.iteration_time(rows)
-        )
+        is_cheap = min(rows.shape) <= _FEW_COLUMNS
+        most = _ANY_PRICE if is_cheap else iterations * costs.iteration_time(rows)
         self.activity = "making a factor"
         yield
         factor, self.activity = self._table.factorise(most), ""
@@ -222,19 +218,20 @@ class Ladder(Planned):
 
     def _ended(self, status: Any) -> Any:
         """Unless it is a success, make the best iterate the solution, with its true residual."""
-        self.residual = self.stage.residual
+        stage, system = self.stage, self.system
         if status in SUCCESSES:
             self._best = None
-        elif self.stage.system is not self.system:
-            self.stage = self._measured(self.stage.solution())
-        if self._is_behind() is not None:
-            self.residual = self._measured(self.solution()).residual
+        elif stage.system is not system:
+            self.stage = self._measured(stage.solution())
+        elif isinstance(stage, KoTrial):  # on noisy data it can spoil a good start
+            self.stage = min(stage, self._measured(system.x0), key=lambda found: found.residual)
+        is_mixed = self._is_behind() is not None
+        self.residual = (self._measured(self.solution()) if is_mixed else self.stage).residual
         return status
 
     def _measured(self, x: Array) -> Iteration:
         stage = Iteration(self.system, self._known.plain, x)
         stage.begin()
-        self.residual = stage.residual
         return stage
 
     def findings(self) -> Findings:

@@ -51,7 +51,8 @@ def iterate(
     """
     keep_small(None)
     (vectors, scales, var, states), (cuts, shares, squares, tickets, pair, counters) = arrays, board
-    n, parts, top = vectors.shape[2], len(tickets), np.int64(0)  # a literal is a type of its own
+    n, parts = vectors.shape[2], len(tickets)
+    top: Any = np.int64(0)  # the passes would be compiled again for a literal
     for done in range(most):
         if not helps:
             for c in range(0 if states[0].istop or states[1].istop else 2):

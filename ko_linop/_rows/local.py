@@ -65,7 +65,7 @@ class LocalPasses(Passes):
         if work < max(_LEAST_IN_KERNEL, 16 * n) or m < 2:
             return np.array([0, m])
         # Several parts even out the threads' pace, but each costs a pair of vectors of length n.
-        count = min(work // max(_LEAST_IN_KERNEL, 32 * n), max(8, work // _PART_ENTRIES), 64)
+        count = min(work // max(_LEAST_IN_KERNEL, 16 * n), max(8, work // _PART_ENTRIES), 64)
         count = min(max(int(count) // 2 * 2, 2), m)
         if not is_sparse(whole):
             return m * np.arange(count + 1) // count

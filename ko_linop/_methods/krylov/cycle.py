@@ -61,9 +61,8 @@ class Cycle:
         self._fallback, self._least = x, np.full(np.shape(objective), math.inf)
         residual, error = np.sqrt(state["squares"]), objective * (state["arnorm"] != 0)
         if not spectrum:
-            size = state["spectral"] * norms(
-                x if self._M.scale is None else (x.T / self._M.scale).T
-            )
+            scaled = x if self._M.scale is None else scale_rows(1 / self._M.scale, x)
+            size = state["spectral"] * norms(scaled)
         else:
             size = math.sqrt(len(x)) / 2 * norms(scale_rows(self._weights, x))
             with np.errstate(all="ignore"):
@@ -133,9 +132,8 @@ class Cycle:
         if not system.rtol and M.keeps_nearest:  # then no bound is of use
             self.spectrum = Spectrum(1.0, self._weights, is_sure=False)
         elif not self._damping_will_do():
-            self._probe = Probe(
-                system, self._recurrence, M, system.norms.of(system.rows, self._probes)
-            )
+            lengths = system.norms.of(system.rows, self._probes)
+            self._probe = Probe(system, self._recurrence, M, lengths)
 
     def _damping_will_do(self) -> bool:
         """It bounds the singular values. Take that if it is about sharp, or else within reach."""
@@ -152,9 +150,8 @@ class Cycle:
     def _steer(self) -> None:
         """Some column has stopped. Decide which go on, and where they next stop."""
         system, state, guess = self._system, self.state, self._guess()
-        self._is_open = (
-            self._is_open & (state["istop"] != FITS) & (state["istop"] != FITS_TO_ROUNDING)
-        )
+        fits = (state["istop"] == FITS) | (state["istop"] == FITS_TO_ROUNDING)
+        self._is_open = self._is_open & ~fits
         if self._probe:
             self._damping_will_do()
         elif not self.spectrum:
@@ -168,22 +165,22 @@ class Cycle:
         usual = system.eps * math.sqrt(len(self._weights))
         level = (system.eps if sure else usual) / 2
         near = min(_NEAR_ROUNDING * usual, 1e-3)
-        self._guard(cosine, near, error)
+        self._guard(cosine, near)
         is_live = self._is_open & (error > goal) & (cosine > level)
-        fall = np.maximum(
-            goal / error, np.maximum(np.minimum(near, self._least / 4), level) / cosine
-        )
+        # Stop at the goal, or else for the guard, as the gradient falls through these levels.
+        mark = np.maximum(np.minimum(near, self._least / 4), level)
+        fall = np.maximum(goal / error, mark / cosine)
         state["floor"] = 0.95 * fall * state["arnorm"] / (state["spectral"] * state["rnorm"])
         state["gtol"], state["istop"] = 0, np.where(is_live, 0, IDLE)
         if self._probe and self._M.keeps_nearest and not np.count_nonzero(self._is_open):
             self._drop_probe()
         if self._probe:
-            self._probe.limit(2**60 if self._recurrence.live else self._spent)
+            self._probe.limit(None if self._recurrence.live else self._spent)
 
     def _drop_probe(self) -> None:
         self._probe, self._recurrence.spare["istop"] = None, IDLE
 
-    def _guard(self, cosine: Any, near: float, error: Any) -> None:
+    def _guard(self, cosine: Any, near: float) -> None:
         """Near the level of rounding, LSQR on a rank-deficient A diverges along a null vector.
 
         That begins just as meeting a weak direction does. So keep the iterate with the least

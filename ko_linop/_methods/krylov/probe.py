@@ -14,6 +14,7 @@ from ..._preconditioners.base import Preconditioner, Spectrum
 from ..._preconditioners.gram.nullspace import rank_tolerance
 from ..._system import System
 from ..._typing import Array
+from ..base import UNLIMITED
 from .recurrence import Recurrence
 
 #: A random vector has less than this along a given direction about once in 100,000 draws.
@@ -59,9 +60,9 @@ class Probe:
         self._begun = norm(self._weights * z)
         self._recurrence.start_spare(z, self._spread if self._is_scaled else None)
 
-    def limit(self, spent: int) -> None:
-        """Give each draw a few times the iterations that the solve has spent."""
-        self._state["limit"] = 64 + 4 * spent
+    def limit(self, spent: int | None) -> None:
+        """Give each draw a few times the iterations that the solve has spent, once that waits."""
+        self._state["limit"] = UNLIMITED if spent is None else 64 + 4 * spent
 
     def look(self) -> Spectrum | None:
         """What it has found, once it has ended. Until then, this sets where it next stops."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import sys
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..._rows.normal import normal_share
 from ..._system import System
 from ..._threads import serial_blas, start, thread_limit
 from ..._typing import Array
-from ..base import iterations_per_call
+from ..base import UNLIMITED, iterations_per_call
 
 #: Entries that fill two lines of cache in any dtype.
 _PADDING = 32
@@ -40,7 +39,7 @@ class Recurrence:
         self.state: Any = states[self._own]
         self._stops = states["istop"][:k]
         self.spare, self.var = states[k], np.zeros(n * calc_var)
-        states["istop"], states["limit"], states["conlim"] = IDLE, sys.maxsize, math.inf
+        states["istop"], states["limit"], states["conlim"] = IDLE, UNLIMITED, math.inf
         states["damp"], states["roundoff"] = system.damp, np.finfo(system.b.dtype).epsneg
         states["is_preconditioned"] = M.scale is not None or M.solve is not None
         if M.scale is not None:
@@ -53,7 +52,7 @@ class Recurrence:
             count, dtype, tallest = len(cuts) - 1, system.b.dtype, int(np.diff(cuts).max())
             shares, pair = np.empty((count, 2 * n + _PADDING), dtype), np.empty(2 * n, dtype)
             tickets, counters = np.zeros(count, np.int64), np.zeros(5, np.int64)
-            counters[team.TURNS] = tallest * rows.row_entries // (4 if rows.is_sparse else 24)
+            counters[team.TURNS] = tallest * rows.row_entries // (8 if rows.is_sparse else 24)
             self._board = team.Board(cuts, shares, np.zeros((count, 2)), tickets, pair, counters)
             self._us = list(np.empty((2, len(system.b)), dtype))
             self._helpers, self._started = min(thread_limit(), count) - 1 if count > 1 else 0, 0
@@ -66,7 +65,7 @@ class Recurrence:
 
     @property
     def live(self) -> int:
-        """How many of the columns of b are."""
+        """How many of the columns of b have not stopped."""
         return len(self._stops) - int(np.count_nonzero(self._stops))
 
     def restart(self, x: Array) -> None:
@@ -92,7 +91,7 @@ class Recurrence:
         else:
             self._us[side] = over(self._system.rows).clone(b)
         vectors[..., P, :] = vectors[..., V, :] = x.T
-        vectors[..., D, :] = 0
+        vectors[..., D, :] = vectors[..., W, :] = 0
         if self._system.damp:
             vectors[..., TAIL, :] = (state["damp"] * (x0 - x)).T
         state["istop"], state["is_fresh"], state["shrink"] = 0, True, 1
