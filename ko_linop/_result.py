@@ -43,14 +43,14 @@ class Result:
     Attributes
     ----------
     x : ndarray
-        The solution, of shape ``(n,)``, or ``(n, k)`` for k right-hand sides. If LSQR or the factor
-        stalled, their best iterate.
+        The solution, of shape ``(n,)``, or ``(n, k)`` for k right-hand sides. If LSQR or a factor
+        did not finish, the best iterate so far.
     status : Status
         Why the solve ended; for several right-hand sides, the worst.
     converged : bool
         Whether a stopping test was met.
     message : str
-        What happened and, on failure, what to try.
+        Whether the problem was solved and, if not, what to try.
     method : str
         The method that produced `x`.
     iterations : int

@@ -23,15 +23,16 @@ _PARAMETERS = {
     "maxiter": """int, optional
     The most iterations. An iteration is one sweep of m row steps, and a solve may end inside one.
     For `kocg` it is a sweep forward and back. The default is ``max(10000, 10 * min(m, n))``, and
-    at least ``1e7 / m`` with `damp`. It is five times that for ``"auto"`` and ``"lsqr"``, and there
-    is none if `max_steps` is given. A bounded least-squares solve has fewer, longer iterations.""",
+    at least ``1e7 / m`` with `damp`. It is five times that for ``"auto"``, ``"lsqr"`` and
+    ``"factored"``, and there is none if `max_steps` is given. A bounded least-squares solve has
+    fewer, longer iterations.""",
     "callback": """callable, optional
     Called as ``callback(xk)`` with a copy of the iterate after each iteration. It may raise
     `StopIteration` to end the solve there.""",
     "M": """None
     Accepted because SciPy passes it to solvers. Anything else is ignored with a warning.""",
     "method": """str, optional
-    ``"auto"``, ``"factored"`` (an iteration preconditioned by a factor of the Gram matrix), or the
+    ``"auto"``, ``"factored"`` (an iteration preconditioned by an exact factor), or the
     name of one of the solver functions.""",
     "rng": """int or numpy.random.Generator, optional
     The source of any random choices.""",
