@@ -219,12 +219,14 @@ def run(seed, method="auto"):
 def main():
     parser = argparse.ArgumentParser("python -m tests.stress", description=__doc__)
     parser.add_argument("count", type=int)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--method", default="auto")
     arguments = parser.parse_args()
     seeds = collections.defaultdict(list)
     with ProcessPoolExecutor(initializer=threadpoolctl.threadpool_limits, initargs=(1,)) as pool:
         task = partial(run, method=arguments.method)
-        for seed, verdict in enumerate(pool.map(task, range(arguments.count), chunksize=100)):
+        drawn = range(arguments.first, arguments.first + arguments.count)
+        for seed, verdict in zip(drawn, pool.map(task, drawn, chunksize=100), strict=True):
             seeds[verdict].append(seed)
     for verdict, found in seeds.items():
         print(f"{verdict}: {len(found):,}", "" if verdict in ("ok", "unclear") else found[:12])

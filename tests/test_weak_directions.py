@@ -100,7 +100,7 @@ def test_the_message_says_when_rounding_is_the_limit(method):
         assert norm(A @ result.x - fit) <= max(1e-5, 1e-14 / gap) * norm(b - fit)
 
 
-@pytest.mark.parametrize("seed", [652, 1812, 9637, 48432, 48917, 56697, 69272, 5507])
+@pytest.mark.parametrize("seed", [652, 1812, 9637, 48432, 48917, 56697, 69272, 5507, 23202, 29592])
 def test_generated_systems_where_x_diverges_or_single_precision_hides_the_error(seed):
     assert stress.run(seed) in ("ok", "gave up")
 

@@ -28,6 +28,8 @@ _AMPLE, _ENOUGH = 1 / 64, 1 / 2
 _NEAR_ROUNDING = 1024
 #: Rounding that the weakest direction magnifies by no more than this counts as plain rounding.
 _BENIGN = 256
+#: A step that A shrinks so many times more than its least singular value does is mostly null.
+_DRIFT = 8
 
 
 class Cycle:
@@ -64,7 +66,13 @@ class Cycle:
             scaled = x if self._M.scale is None else scale_rows(1 / self._M.scale, x)
             size = state["spectral"] * norms(scaled)
         else:
-            size = math.sqrt(len(x)) / 2 * norms(scale_rows(self._weights, x))
+            size = norms(scale_rows(self._weights, x))
+            if (
+                spectrum.dependent is not None
+            ):  # what has drifted into the null space excuses nothing
+                moved = spectrum.growth * (system.b_norm + objective)
+                size = np.minimum(size, moved + norms(scale_rows(self._weights, system.x0)))
+            size *= math.sqrt(len(x)) / 2
             with np.errstate(all="ignore"):
                 # The bound from the true gradient counts rounding as if it were in weak directions.
                 bound = np.maximum(self._bound, self._cosine(self._weights))
@@ -158,12 +166,14 @@ class Cycle:
             if self._M.keeps_nearest and not np.count_nonzero(self._is_open & (state["istop"] > 0)):
                 return
             self._learn()
-        cosine, sure = self._cosine(self._weights), bool(self.spectrum and self.spectrum.is_sure)
+        cosine, spectrum = self._cosine(self._weights), self.spectrum
+        sure = bool(spectrum and spectrum.is_sure)
         error = self._error() if self.spectrum else guess
         goal = self._goal if sure else 0 if self.spectrum else self._pause
         # Without a bound, go on until what could be hidden is no more than rounding A would cause.
+        # Only where there is no null space to drift into is it safe to go further.
         usual = system.eps * math.sqrt(len(self._weights))
-        level = (system.eps if sure else usual) / 2
+        level = (system.eps if spectrum and sure and spectrum.dependent is None else usual) / 2
         near = min(_NEAR_ROUNDING * usual, 1e-3)
         self._guard(cosine, near)
         is_live = self._is_open & (error > goal) & (cosine > level)
@@ -193,9 +203,13 @@ class Cycle:
             self._least = np.where(is_least, cosine, self._least)
         if np.count_nonzero(is_near := self._least <= near):
             state["conlim"] = np.where(is_near, 4 * state["acond"], math.inf)
+            # That of the next step with unit columns, over that of its product with A.
             length = norms(scale_rows(self._weights, recurrence.direction()))
             length *= np.sqrt(state["dnorm2"] / state["wnorm2"])
-            is_null = is_near & ~(length * rank_tolerance(self._system.b.dtype) < 1)
+            longest = 1 / rank_tolerance(self._system.b.dtype)
+            if self.spectrum and self.spectrum.is_sure and self.spectrum.dependent is not None:
+                longest = min(longest, _DRIFT * self.spectrum.growth)
+            is_null = is_near & ~(length < longest)
             self._is_open = self._is_open & ~is_null
 
     def solution(self) -> Array:
