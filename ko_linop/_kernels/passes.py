@@ -6,8 +6,6 @@ from .._typing import Array, Block, Indices
 from .jit import kernel
 from .storage import entry, lookahead, measure, positions, row, square
 
-CANONICAL, UNSORTED, BAD_POINTERS, BAD_INDEX = range(4)
-
 
 @kernel
 def squared_residual(A: Block, b: Array, v: Array, x: Array, damp: float) -> float:
@@ -57,28 +55,6 @@ def row_magnitudes(A: Block, out: Array) -> float:
         out[i] = largest + poison
         total += out[i]
     return total
-
-
-@kernel
-def inspect_structure(indptr: Array, indices: Array, width: int) -> int:
-    """Classify compressed sparse structure without reading outside it."""
-    if indptr[0] != 0 or indptr[-1] > len(indices):
-        return BAD_POINTERS
-    for i in range(len(indptr) - 1):
-        if indptr[i + 1] < indptr[i]:
-            return BAD_POINTERS
-    # Counting descents in one flat loop vectorises; those between two rows are then taken off.
-    size = np.int64(indptr[-1])
-    outside, descents = 0, 0
-    for k in range(size):
-        outside += (indices[k] < 0) | (indices[k] >= width)
-    for k in range(size - 1):
-        descents += indices[k + 1] <= indices[k]
-    for i in range(len(indptr) - 1):
-        k = indptr[i]
-        if 0 < k < indptr[i + 1]:
-            descents -= indices[k] <= indices[k - 1]
-    return BAD_INDEX if outside else UNSORTED if descents else CANONICAL
 
 
 @kernel

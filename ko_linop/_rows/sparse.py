@@ -5,14 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels import passes
 from .._lazy import cached_property
 from .._typing import Array, Block, Indices, Matrix
 from .base import Rows
-from .blocks import as_block, read_only
-
-#: A matrix with no more entries than this is checked without a kernel.
-_TINY = 2**10
+from .blocks import as_block
 
 
 class SparseRows(Rows):
@@ -77,32 +73,19 @@ def _is_canonical(matrix: Any) -> bool:
     if matrix.format == "bsr":
         lines, width = lines // matrix.blocksize[0], width // matrix.blocksize[1]
     indptr, indices = _index_array(matrix.indptr), _index_array(matrix.indices)
-    verdict = passes.BAD_POINTERS
-    inspect = _inspect_small if max(len(indices), lines) <= _TINY else passes.inspect_structure
-    if indptr.shape == (lines + 1,) and indices.shape == matrix.data.shape[:1]:
-        verdict = inspect(read_only(indptr), read_only(indices), width)
-    if verdict == passes.BAD_POINTERS:
+    is_shaped = indptr.shape == (lines + 1,) and indices.shape == matrix.data.shape[:1]
+    if not is_shaped or indptr[0] or indptr[-1] > len(indices) or (indptr[1:] < indptr[:-1]).any():
         raise ValueError(
             f"A has an invalid indptr; expected {lines + 1} values that rise from 0 to at most the "
             f"length of both indices ({len(indices)}) and data ({len(matrix.data)})"
         )
-    if verdict == passes.BAD_INDEX:
-        raise _bad_index(indices[: indptr[-1]], width)
-    return verdict == passes.CANONICAL
-
-
-def _inspect_small(indptr: Array, indices: Array, width: int) -> int:
-    """`passes.inspect_structure` without compiling."""
-    lengths = indptr[1:] - indptr[:-1]
-    if indptr[0] or indptr[-1] > len(indices) or lengths.min(initial=0) < 0:
-        return passes.BAD_POINTERS
     used = indices[: indptr[-1]]
-    if len(used) and not 0 <= used.min() <= used.max() < width:
-        return passes.BAD_INDEX
+    if used.view(f"u{used.itemsize}").max(initial=0) >= max(width, 1):  # a negative one wraps round
+        raise _bad_index(used, width)
     rises = np.ones(len(used) + 1, bool)
     np.greater(used[1:], used[:-1], out=rises[1:-1])
     rises[indptr] = True
-    return passes.CANONICAL if rises.all() else passes.UNSORTED
+    return bool(rises.all())
 
 
 def _bad_index(indices: Array, size: int) -> ValueError:
