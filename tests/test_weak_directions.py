@@ -105,6 +105,11 @@ def test_generated_systems_where_x_diverges_or_single_precision_hides_the_error(
     assert stress.run(seed) in ("ok", "gave up")
 
 
+@pytest.mark.parametrize("seed", [1090214, 1026786, 1029780])
+def test_a_residual_that_levels_off_inside_the_tolerance_and_the_condition_from_lu(seed):
+    assert stress.run(seed) == "ok"
+
+
 @pytest.mark.parametrize("dependent", [False, True])
 def test_checking_a_tall_easy_system_adds_few_passes(dependent):
     A, b, _ = system(8000, 200, noise=0.1)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
-from .._linalg import column_squares, double, lapack_threads, norm, norms, scale_rows, spectral_norm
+from .._linalg import column_squares, double, lapack_threads, norms, scale_rows, spectral_norm
 from .._rows.local import over
 from .._rows.normal import product
 from .._system import System
@@ -32,11 +32,11 @@ class LU(Factor):
         getrf = partial(get_lapack_funcs("getrf", (unit,)), unit.T, overwrite_a=True)
         with lapack_threads(n):
             self._lu, self._pivots, _ = interruptible(getrf) if n > 1024 else getrf()
-        z, inverse = np.cos(np.arange(n) ** 2.0).astype(unit.dtype), 0.0
+        z = np.cos(np.arange(4.0 * n) ** 2).reshape(n, 4).astype(unit.dtype)
         with np.errstate(all="ignore"):
             for turn in range(3):  # inverse iteration, with the transpose every other time
-                z = self._solve(z.conj() / np.float64(norm(z)), turn % 2)
-                inverse = norm(z)
+                z = self._solve(z.conj() / norms(z), turn % 2)
+            inverse = float(norms(z).max())
         self.condition = self.growth = max(self.largest * inverse, 1.0)
 
     def _solve(self, r: Array, transposed: int = 0) -> Array:

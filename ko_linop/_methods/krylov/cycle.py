@@ -159,6 +159,8 @@ class Cycle:
         """Some column has stopped. Decide which go on, and where they next stop."""
         system, state, guess = self._system, self.state, self._guess()
         fits = (state["istop"] == FITS) | (state["istop"] == FITS_TO_ROUNDING)
+        # One that has levelled off just inside the tolerance would never get further inside.
+        fits |= (state["istop"] > 0) & (state["rnorm"] <= system.tolerance)
         self._is_open = self._is_open & ~fits
         if self._probe:
             self._damping_will_do()
