@@ -6,7 +6,7 @@ import pylops
 import pytest
 import zarr
 from numpy.linalg import norm
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import interpolate, optimize, signal, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -286,3 +286,9 @@ def test_import_leaves_the_extras_alone():
         "import sys, ko_linop; print({'pylops', 'matplotlib', 'dask', 'h5py'} & set(sys.modules))"
     )
     assert run_python(code) == "set()\n"
+
+
+def test_probing_by_rows_keeps_a_column_that_is_only_small():
+    A = np.eye(12, 40) + np.eye(12, 40, 20) * 1e-20
+    found = as_row_operator(aslinearoperator(A)).get_rows(np.arange(12))
+    assert_array_equal(dense(found), A)

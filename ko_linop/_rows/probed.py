@@ -124,10 +124,11 @@ class ProbedRows(Rows):
         return self._without_noise_rows(matrix, self._map.image[indices])
 
     def _rows(self, indices: Indices) -> Iterator[Matrix]:
+        sizes = self._map.column_sizes()
         for units, rows in self._unit_products(
             self._map.block_product(True), indices, self.shape[0]
         ):
-            yield self._sparsified(rows.conj(), self._row_sizes[units, None])
+            yield self._sparsified(rows.conj(), np.minimum(self._row_sizes[units, None], sizes))
 
     def _columns(self, indices: Indices) -> Iterator[Matrix]:
         n = self.shape[1]

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import as_numbers, matrix_shape, working_dtype
+from .._lazy import cached_property
 from .._typing import Array
 from .layout import Space, grid_of, interleave
 
@@ -169,11 +170,21 @@ class LinearMap:
         self.rmatvec = self._product("rmatvec", self.model_space)
         if self.data_space.split:
             back = interleave(back, "rmatvec") if self.model_space.split else back.real
-        terms = y.conj() * self.image
+        self._data, self._back, terms = y, back, y.conj() * self.image
         error = abs(terms.sum() - (back.conj() * self.sample).sum())
         size = abs(terms).max() * np.sqrt(len(y))
         self.adjoint_is_true = self._is_rounding(error / size, (given, raw)) if size else not error
         return True
+
+    @cached_property
+    def _tripled_back(self) -> Array:
+        assert self.rmatvec is not None
+        return self.rmatvec(3 * self._data)
+
+    def column_sizes(self) -> Array:
+        """Rough norms, or infinity for a column of rounding noise, which does not scale."""
+        is_linear = abs(self._tripled_back - 3 * self._back) < 1e-3 * abs(self._back)
+        return np.where(is_linear, abs(self._back) / abs(self._data).mean(), np.inf)
 
     def block_product(self, adjoint: bool) -> Product:
         """A function from vectors, one to a row, to their products, one to a row."""
@@ -188,8 +199,7 @@ class LinearMap:
         if many is None or self.data_space.split:
             return partial(_in_turn, single)
         # SciPy's default matmat hands columns to a matvec that may have been written for vectors.
-        x = self._draw(self.shape[0], self.dtype) if adjoint else self.sample
-        y = single(x) if adjoint else self.image
+        x, y = (3 * self._data, self._tripled_back) if adjoint else (self.sample, self.image)
         try:
             works = self.agree(_at_once(many, np.array([x, -x])), np.array([y, -y]))
         except (AttributeError, IndexError, NotImplementedError, TypeError, ValueError):
