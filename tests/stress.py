@@ -1,11 +1,11 @@
 """Solve generated systems and compare with an SVD of the matrix with unit columns.
 
 python -m tests.stress 100000
+python -m tests.stress 10000 --family bounds
 """
 
 import argparse
 import collections
-import io
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -13,32 +13,16 @@ from functools import partial
 from typing import NamedTuple
 
 import dask
-import dask.array as da
-import h5py
 import numpy as np
-import pylops
 import scipy.linalg
 import threadpoolctl
 from numpy.linalg import norm
-from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
 
 from ko_linop import ConvergenceWarning, Status, as_row_operator, solve
 
-from .helpers import UserRows, normal
-
-#: Each way of holding A, and how often it is drawn.
-STORES = {
-    "array": (np.asarray, 10),
-    "fortran": (np.asfortranarray, 2),
-    "csr": (sparse.csr_array, 6),
-    "user": (UserRows, 2),
-    "sparse_user": (lambda A: UserRows(sparse.csr_array(A)), 1),
-    "operator": (aslinearoperator, 3),
-    "pylops": (lambda A: pylops.VStack([pylops.MatrixMult(A, dtype=A.dtype)]), 1),
-    "hdf5": (lambda A: h5py.File(io.BytesIO(), "w").create_dataset("A", data=A), 1),
-    "dask": (lambda A: da.from_array(A, (len(A) // 2 + 1, -1)), 0.5),
-}
+from . import stress_bounds, stress_quantile
+from .helpers import normal
+from .stores import STORES, draw_store
 
 
 class Case(NamedTuple):
@@ -80,11 +64,6 @@ def _matrix(rng, m, n, dtype):
     return A
 
 
-def _store(rng):
-    weights = np.array([weight for _, weight in STORES.values()])
-    return str(rng.choice(list(STORES), p=weights / weights.sum()))
-
-
 def _easy_but_for_a_few_directions(rng, dtype):
     """LSQR is quick on these, and no factor checks it: one is too dear, or beyond the budget."""
     is_large = rng.random() < 0.1
@@ -112,7 +91,7 @@ def _easy_but_for_a_few_directions(rng, dtype):
     rtol = rng.choice([1e-3, 1e-5] if dtype in "fF" else [1e-3, 1e-5, 1e-5, 1e-8])
     arrays = (v.astype(dtype) for v in (A * columns, b, x0))
     memory = None if is_large else 44 * min(m, n) ** 2
-    return Case(*arrays, damp * (n <= 200), float(rtol), _store(rng), memory)
+    return Case(*arrays, damp * (n <= 200), float(rtol), draw_store(rng), memory)
 
 
 def draw(seed):
@@ -134,7 +113,7 @@ def draw(seed):
     damp = float(np.median(norm(A, axis=0)) * 10 ** rng.uniform(-4, 0) * (rng.random() < 0.15))
     damp *= n <= 200  # the reference would take too long
     rtol = rng.choice([1e-3, 1e-5] if dtype in "fF" else [1e-3, 1e-5, 1e-5, 1e-8, 1e-11])
-    return Case(A, b.astype(dtype), x0.astype(dtype), damp, float(rtol), _store(rng))
+    return Case(A, b.astype(dtype), x0.astype(dtype), damp, float(rtol), draw_store(rng))
 
 
 def _least_norm(unit, norms, r0, rank):
@@ -216,22 +195,29 @@ def run(seed, method="auto"):
         return judge(case, solve(held, case.b, case.x0, method=method, **options))
 
 
+FAMILIES = {"plain": run, "bounds": stress_bounds.run, "quantile": stress_quantile.run}
+
+
 def main():
     parser = argparse.ArgumentParser("python -m tests.stress", description=__doc__)
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--method", default="auto")
+    parser.add_argument("--family", choices=FAMILIES, default="plain")
     arguments = parser.parse_args()
     seeds = collections.defaultdict(list)
     with ProcessPoolExecutor(initializer=threadpoolctl.threadpool_limits, initargs=(1,)) as pool:
-        task = partial(run, method=arguments.method)
+        task = partial(FAMILIES[arguments.family], method=arguments.method)
         drawn = range(arguments.first, arguments.first + arguments.count)
         for seed, verdict in zip(drawn, pool.map(task, drawn, chunksize=100), strict=True):
             seeds[verdict].append(seed)
     for verdict, found in seeds.items():
         print(f"{verdict}: {len(found):,}", "" if verdict in ("ok", "unclear") else found[:12])
     print(f"false successes: {len(seeds.get('false success', ()))}")
-    sys.exit(bool(seeds.keys() - {"ok", "unclear", "gave up"}))
+    # Least trimmed squares is a search, and its own optimum is not always the truth.
+    is_rare = len(seeds.pop("wrong in silence", ())) < 0.005 * arguments.count
+    allowed = {"ok", "unclear", "gave up", "right, with a warning", "wrong, with a warning"}
+    sys.exit(bool(seeds.keys() - allowed) or not is_rare)
 
 
 if __name__ == "__main__":

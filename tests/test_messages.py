@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from ko_linop import ConvergenceWarning, lsqr, solve
@@ -43,3 +44,31 @@ def test_double_precision_is_advised_only_to_those_without_it(dtype):
 def test_damping_is_not_advised_twice():
     with pytest.warns(ConvergenceWarning, match="raise damp"):
         lsqr(np.diag(np.logspace(0, -7, 50)), np.ones(50), damp=1e-9, atol=1e-14, btol=1e-14)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "lsqr"}, {"bounds": (-1e30, None)}])
+def test_a_column_that_holds_only_rounding_is_named(options):
+    t = np.arange(50.0)
+    A, b = np.c_[t**0, np.sin(np.pi * t), t], 1 + t + np.cos(t * t)
+    result = solve(A, b, **options)
+    assert "column 1 may hold only rounding" in result.message
+    assert result.x[1] == pytest.approx(np.linalg.lstsq(A * [1, 1e14, 1], b)[0][1] * 1e14, 1e-3)
+
+
+@pytest.mark.parametrize("units", [[1, 1e18, 1], [1e-15] * 3, [1, 1e-6, 1e-12], [1, 0, 1]])
+def test_columns_in_odd_units_get_no_such_remark(units):
+    A, b, _ = system(50, 3, noise=0.1)
+    assert "rounding, being" not in solve(A * units, b).message
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+def test_a_direction_that_only_single_precision_loses(store):
+    k = np.arange(10.0)
+    A, b = np.c_[k**0, 5e6 + k], k + np.cos(k * k) / 10
+    message = solve(store(A.astype("f")), b.astype("f")).message
+    assert "double precision" in message and "within rtol" not in message
+    assert solve(store(A), b).residual_norm == pytest.approx(
+        np.linalg.lstsq(A - [0, 5e6], b)[1][0] ** 0.5
+    )
+    exact = np.c_[k**0, k, k + 1].astype("f")
+    assert "precision" not in solve(store(exact), b.astype("f")).message

@@ -132,6 +132,16 @@ def corrupted(noise: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     return A, A @ x + errors + noise * rng.standard_normal(m), x, is_sound
 
 
+def dipoles(noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The field on a 33 x 33 grid of a 35 x 36 grid of sources below it, a tenth of them on."""
+    shapes, rng = [(size(33, 8),) * 2, (size(35, 8), size(36, 9))], np.random.default_rng(0)
+    sensors, sources = (np.indices(shape).reshape(2, -1).T / shape[0] for shape in shapes)
+    squares = ((sensors[:, None] - sources) ** 2).sum(axis=2)
+    A = (2 * 0.15**2 - squares) / (squares + 0.15**2) ** 2.5
+    b = A @ (rng.random(len(sources)) * (rng.random(len(sources)) < 0.1))
+    return A, b + noise * b.std() * rng.standard_normal(len(b))
+
+
 def many_sides(noise: float) -> tuple[np.ndarray, np.ndarray]:
     """A, 50,000 x 200, and 32 right-hand sides with noise of this relative size."""
     rng, A = np.random.default_rng(1), uniform(size(50_000), size(200))

@@ -9,6 +9,7 @@ import ko_linop
 from .common import (
     RTOL,
     corrupted,
+    dipoles,
     fixed_effects,
     in_mixed_units,
     many_sides,
@@ -39,16 +40,19 @@ class Quantile:
 
 class Bounds:
     param_names = ("storage",)
-    params = (["dense", "csr"],)
+    params = (["dense", "csr", "dipoles", "many"],)
 
     def setup(self, storage: str) -> None:
-        m = size(100_000)
-        A = (
-            in_mixed_units(uniform(m, 50))
-            if storage == "dense"
-            else fixed_effects(m, (m // 20, 30))
-        )
-        self.solve = partial(ko_linop.solve, A, right_hand_side(A, 0.1), bounds=(0, np.inf))
+        m, rng = size(100_000), np.random.default_rng(0)
+        if storage == "dipoles":
+            A, b = dipoles(1e-3)
+        elif storage == "many":
+            A, b = rng.random((100, 5)), rng.standard_normal((100, size(3000)))
+        else:
+            is_dense = storage == "dense"
+            A = in_mixed_units(uniform(m, 50)) if is_dense else fixed_effects(m, (m // 20, 30))
+            b = right_hand_side(A, 0.1)
+        self.solve = partial(ko_linop.solve, A, b, bounds=(0, np.inf))
         assert self.solve().converged
 
     def time_solve(self, storage: str) -> None:

@@ -15,7 +15,16 @@ from scipy import optimize
 
 from ko_linop import rk, rko, solve
 
-from ..benchmarks.common import RTOL, SMALL, corrupted, many_sides, race, real_problem, size
+from ..benchmarks.common import (
+    RTOL,
+    SMALL,
+    corrupted,
+    dipoles,
+    many_sides,
+    race,
+    real_problem,
+    size,
+)
 from ..tables import Table, figure, ms, times
 
 #: A peer that would take longer than this many seconds is stopped.
@@ -70,23 +79,32 @@ def robust() -> Table:
     yield ["`lstsq`, told the sound rows", *(cell for e in errors for cell in ("", f"{e:.1e}"))]
 
 
+def _nnls_residuals(A: np.ndarray, b: np.ndarray) -> list[float]:
+    return [optimize.nnls(A, column, maxiter=10**6)[1] for column in np.atleast_2d(b.T)]
+
+
 def bounded() -> Table:
     """The last column is our residual norm over the peer's, less 1."""
     yield ["problem", "bounds", "peer", "`solve`, ms", "speed", "residual against the peer's"]
-    if not (folder := os.environ.get("KO_LINOP_DATA")):
+    folder, rng = os.environ.get("KO_LINOP_DATA"), np.random.default_rng(0)
+    A = rng.random((100, 5))
+    problems = {
+        "dipoles, 1,089 x 1,260, noise of 1e-3": dipoles(1e-3),
+        "the same, noise of 1e-6": dipoles(1e-6),
+        "100 x 5, 3,000 columns of b": (
+            A,
+            A @ rng.standard_normal((5, size(3000))) + rng.random((100, 1)),
+        ),
+    }
+    for name in ("diamonds", "flights_dense", "kc_house")[: 1 if SMALL else None] if folder else ():
+        problems[name] = real_problem(name)[:2]
+    for name, (A, b) in problems.items():
+        sides = partial(_nnls_residuals, A, b), partial(solve, A, b, bounds=(0, np.inf))
+        (theirs, ours), (least, result) = race(*sides, rounds=3)
+        excess = np.max(np.divide(result.residual_norm, least) - 1)
+        yield [name, "x ≥ 0", "`nnls`", ms(ours), times(theirs / ours), f"{excess:.0e}"]
+    if not folder:
         return
-    for name in ("diamonds", "flights_dense", "kc_house")[: 1 if SMALL else None]:
-        A, b, _ = real_problem(name)
-        sides = partial(optimize.nnls, A, b), partial(solve, A, b, bounds=(0, np.inf))
-        (theirs, ours), ((_, least), result) = race(*sides)
-        yield [
-            name,
-            "x ≥ 0",
-            "`nnls`",
-            ms(ours),
-            times(theirs / ours),
-            f"{result.residual_norm / least - 1:.0e}",
-        ]
 
     measured = np.load(Path(folder, "measured", "mpi_buaa.npz"))
     A, b = measured["A"], measured["b"][:, 0]

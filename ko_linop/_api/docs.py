@@ -24,8 +24,8 @@ _PARAMETERS = {
     The most iterations. An iteration is one sweep of m row steps, and a solve may end inside one.
     For `kocg` it is a sweep forward and back. The default is ``max(10000, 10 * min(m, n))``, and
     at least ``1e7 / m`` with `damp`. It is five times that for ``"auto"``, ``"lsqr"`` and
-    ``"factored"``, and there is none if `max_steps` is given. A bounded least-squares solve has
-    fewer, longer iterations.""",
+    ``"factored"``, and there is none if `max_steps` is given. With `bounds`, an iteration of
+    `solve` is a few products with A, or some 50 ms of a direct method.""",
     "callback": """callable, optional
     Called as ``callback(xk)`` with a copy of the iterate after each iteration. It may raise
     `StopIteration` to end the solve there.""",
@@ -67,7 +67,8 @@ _PARAMETERS = {
     "quantile": """float, optional
     At least this share of the rows is sound, and the rest of `b` may be arbitrarily wrong. Sweeps
     step only on the rows nearest x, and the stopping test covers the rows that are kept. `solve`
-    finishes with least squares on those, so they may be noisy.""",
+    searches for the share that fits best, and ends with least squares on all rows that are only
+    noisy.""",
 }
 
 _RETURNS = """\

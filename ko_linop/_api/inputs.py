@@ -69,8 +69,7 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
             raise ValueError("x0 is too large beside the solution that A and b imply; omit it")
         if bounds is not None:
             bounds = shift(bounds[0], x_exponent), shift(bounds[1], x_exponent)
-    if bounds is not None:
-        bounds = _inward(bounds[0], b.dtype, np.inf), _inward(bounds[1], b.dtype, -np.inf)
+    bounds = bounds and _inward(bounds, b.dtype)
     system = System(
         rows=over(rows).scaled(a_exponent) if a_exponent else rows,
         b=scaled_b,
@@ -121,7 +120,8 @@ def block_system(rows: Rows, call: Call, options: Options, b_norms: Array) -> Sy
         read_only(np.require(b, dtype, ["C", "A"])),
         np.maximum(call.rtol * b_norms, call.atol),
     )
-    problem = rows, b, x0.astype(dtype), b_norms, call.rtol, tolerance, options.damp, None
+    bounds = options.bounds and _inward(options.bounds, dtype)
+    problem = rows, b, x0.astype(dtype), b_norms, call.rtol, tolerance, options.damp, bounds
     return System(*problem, call.maxiter, 0, 0, rows, b, ColumnNorms())
 
 
@@ -145,12 +145,14 @@ def _tamed(b: Array, quantile: float) -> Array:
     )
 
 
-def _inward(bound: Array, dtype: np.dtype[Any], inside: float) -> Array:
-    """`bound` in the working precision, rounded towards `inside` so that x never crosses it."""
-    with np.errstate(over="ignore"):
-        rounded = bound.astype(np.finfo(dtype).dtype)
-    crossed = rounded < bound if inside > 0 else rounded > bound
-    return np.where(crossed, np.nextafter(rounded, inside), rounded)
+def _inward(bounds: tuple[Array, Array], dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """In the working precision, rounded inwards so that x never crosses them."""
+    with np.errstate(all="ignore"):
+        lower, upper = (bound.astype(np.finfo(dtype).dtype) for bound in bounds)
+        return (
+            np.where(lower < bounds[0], np.nextafter(lower, np.inf), lower),
+            np.where(upper > bounds[1], np.nextafter(upper, -np.inf), upper),
+        )
 
 
 def _vectors(rows: Rows, b: ArrayLike, x0: ArrayLike | None) -> tuple[Array, Array]:

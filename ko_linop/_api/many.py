@@ -18,7 +18,7 @@ from .._rows.derived import loaded
 from .._rows.local import over
 from .._typing import Array, Callback
 from .._warn import warn
-from .inputs import Call, block_system, build_system, plain_columns
+from .inputs import Call, blank_system, block_system, build_system, plain_columns
 from .report import Outcome, describe
 from .run import run as run_one
 
@@ -40,14 +40,16 @@ def run_any(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> 
         return run_one(name, rows, options, call._replace(b=b), kept)
     b = b.reshape(space.size, -1)
     x0 = None if call.x0 is None else _starts(as_numbers(call.x0, "x0"), rows, b.shape[1])
-    if not (takes_blocks(name, options) or options.verify == "sample"):
-        rows = loaded(rows)  # or each column would read them again
     if not isinstance(options.rng, int | np.random.SeedSequence):  # all start from the same seed
         is_fixed = options.rng is None and name in ("auto", "lsqr", "factored")
         seed = 0 if is_fixed else int(options.generator.integers(2**63))
         options = dataclasses.replace(options, rng=seed)
     with over(rows).session() as live, column_bar(b.shape[1], options.show) as (refresh, count):
-        waves = _waves(name, live, options, call._replace(b=b, x0=x0), kept)
+        blank = blank_system(live, options)
+        is_together = takes_blocks(name, blank, options, kept.about(blank))
+        if not (is_together or options.verify == "sample"):
+            live = loaded(live)  # or each column would read them again
+        waves = _waves(name, live, options, call._replace(b=b, x0=x0), kept, is_together)
         return _combined(*_side_by_side(waves, b.shape[1], x0, call.callback, refresh, count))
 
 
@@ -59,12 +61,14 @@ def _starts(x0: Array, rows: Rows, k: int) -> Array:
     return x0.reshape(space.size, k)
 
 
-def _waves(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> Iterator[Wave]:
+def _waves(
+    name: str, rows: Rows, options: Options, call: Call, kept: Kept, is_together: bool
+) -> Iterator[Wave]:
     """The solves that are alive at once: a batch of columns, or some that are each on their own."""
     b, (m, n), is_watched = np.asarray(call.b), rows.shape, call.callback is not None
     x0 = None if call.x0 is None else np.asarray(call.x0)
     size = _DATA_VECTORS * m + _MODEL_VECTORS * n
-    if name == "auto" and options.in_use & {"bounds", "quantile"}:
+    if name == "auto" and options.in_use & {"bounds", "quantile"} and not is_together:
         size += int(m * rows.row_entries)  # each has a matrix of its own
     most = max(1, rows.memory // 2 // (size * max(8, rows.dtype.itemsize, b.itemsize)))
     is_plain, b_norms = plain_columns(rows, b, x0, options.damp)
@@ -79,7 +83,7 @@ def _waves(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> I
             system = build_system(rows, given, own)
         return columns, Run(method_for(name, system, own, kept.about(system)), own, is_watched)
 
-    is_plain &= takes_blocks(name, options)
+    is_plain &= is_together
     together, alone = np.flatnonzero(is_plain), np.flatnonzero(~is_plain)
     for first in range(0, len(together), most):
         yield [started(together[first : first + most])]

@@ -1,11 +1,13 @@
 """From a finished method to a `Result`, and a warning where one is owed."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._methods.base import Doubt, Findings, Method
 from .._result import SUCCESSES, ConvergenceWarning, Result, Status
+from .._typing import Array
 from .._warn import warn
 
 _ENDINGS = {
@@ -20,6 +22,10 @@ _MINIMISERS = ("lsqr", "factored", "bounded")
 
 _DOUBTS = {
     Doubt.NONE: "",
+    Doubt.MINOR_RIVAL: (
+        " Another x fits a slightly different share of the rows about as well, and would keep some "
+        "of these outliers."
+    ),
     Doubt.LONE_ROW: (
         " Some unknown has only one row, which had looked wrong. x fits that row, but no other can "
         "determine whether it is sound."
@@ -30,6 +36,14 @@ _DOUBTS = {
     ),
     Doubt.TOO_MANY: (
         " Too many rows are wrong: fewer than quantile promises agree with x. Lower quantile."
+    ),
+    Doubt.TIED: (
+        " Most of b is tied, and the rows that were kept fit exactly. If b is rounded or counted, "
+        "those left out may be sound too: raise quantile."
+    ),
+    Doubt.RIVAL: (
+        " Another x fits a different share of the rows about as well, so it is ambiguous which "
+        "are sound. Raise quantile if more of them are."
     ),
 }
 
@@ -54,7 +68,8 @@ def describe(method: Method, status: Status) -> Outcome:
         size, tolerance = residual[j], tolerance[j]
         findings = findings._replace(at_floor=np.broadcast_to(findings.at_floor, len(own))[j])
     advice = _DOUBTS[findings.doubt] or _advice(method, findings, status)
-    message = f"{_verdict(method, findings, status, size, tolerance)}{_remarks(findings)}{advice}"
+    remarks = _remarks(findings, status) + _rounding_columns(method, findings.weights)
+    message = f"{_verdict(method, findings, status, size, tolerance)}{remarks}{advice}"
     outliers = findings.outliers
     if outliers is not None and system.unscaled_rows.data_space.split:
         outliers = np.unique(outliers // 2)
@@ -72,7 +87,11 @@ def describe(method: Method, status: Status) -> Outcome:
         outliers=outliers,
     )
     ran_out = status is Status.ITERATION_LIMIT and system.maxiter is None
-    is_owed = ran_out or status in (Status.STALLED, Status.BREAKDOWN) or bool(findings.doubt)
+    is_owed = (
+        ran_out
+        or status in (Status.STALLED, Status.BREAKDOWN)
+        or findings.doubt > Doubt.MINOR_RIVAL
+    )
     return Outcome(result, is_owed, solved, j)
 
 
@@ -89,11 +108,12 @@ def _verdict(
     """Whether the problem was solved, and by the one test that applies."""
     name, count = method.name, f"{method.iterations} iteration{'s' * (method.iterations != 1)}"
     if status is Status.LEAST_SQUARES:
+        at_floor = findings.at_floor or findings.is_coarse
         how = "computed with a factor" if findings.computed else "estimated"
         return (
             f"Solved by {name} in {count}: x is a least-squares solution, with residual norm "
             f"{residual:.3g}. The error in its fit was {how}, and is "
-            f"{'as small as rounding allows' if findings.at_floor else 'within rtol'}."
+            f"{'as small as rounding allows' if at_floor else 'within rtol'}."
         )
     if status in SUCCESSES:
         where = " on a random sample of the rows" if status is Status.ESTIMATED else ""
@@ -107,8 +127,35 @@ def _verdict(
     return f"Not solved: {name} {ending} after {count}, with residual norm {residual:.3g}{goal}."
 
 
-def _remarks(findings: Findings) -> str:
+def _rounding_columns(method: Method, weights: Array | None) -> str:
+    """Units count for nothing, so a column that should be zero is fitted like any other.
+
+    It is suspect if its entries are near rounding both in themselves and beside the next column's.
+    """
+    system = method.system
+    level = system.eps ** (2 / 3)
+    if weights is None or system.damp or system.a_exponent or weights.min() > level * weights.max():
+        return ""
+    sizes = np.sort(weights[weights > 0])
+    is_apart = sizes[:-1] <= level * np.minimum(sizes[1:], math.sqrt(len(system.b)))
+    is_used = (method.solution() != system.x0).reshape(len(weights), -1).any(axis=1)
+    found = np.flatnonzero((weights <= sizes[:-1][is_apart].max(initial=-1)) & is_used)
+    if not len(found):
+        return ""
+    names = ", ".join(map(str, found[:8])) + ", ..." * (len(found) > 8)
+    return (
+        f" In A, column{'s' * (len(found) > 1)} {names} may hold only rounding, being far smaller "
+        "than the rest. Such a column gets a huge coefficient: if it should be zero, leave it out."
+    )
+
+
+def _remarks(findings: Findings, status: Status) -> str:
     text = ""
+    if findings.is_coarse and status is not Status.CONVERGED:
+        text += (
+            " Single precision cannot tell some combination of the columns from zero, so that was "
+            "left out. If it matters to the fit, pass A and b in double precision, which can."
+        )
     if findings.noisy:
         text += (
             f" A is ill-conditioned: its condition number is about {findings.condition:.0e} with "

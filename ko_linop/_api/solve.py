@@ -6,7 +6,6 @@ import dataclasses
 from numpy.typing import ArrayLike
 
 from .._auto.ladder import opening_allowance
-from .._auto.policy import takes_blocks
 from .._auto.table import Kept, Table
 from .._methods.krylov.symmetric import OutOfRangeError, symmetric_sweep
 from .._methods.options import Options
@@ -89,7 +88,7 @@ class Prepared:
             # Make the factor now, if a solve would make it without trying anything else.
             if self._method == "factored":
                 Table(system, known).required_factor()
-            elif self._method == "auto" and takes_blocks("auto", options):
+            elif self._method == "auto" and not (options.for_sweeps or options.quantile):
                 Table(system, known).factorise(opening_allowance(system))
         if not known.factor and rows.whole() is not None:
             over(rows).peak()

@@ -30,7 +30,7 @@ from .ko import KoTrial, ko_can_win
 from .table import Known, Table
 
 #: LSQR, with its checks, seldom needs fewer passes than this.
-FEWEST_ITERATIONS = 12
+_FEWEST_ITERATIONS = 12
 #: With `atol` above the tolerance of `rtol`, the caller is regularising by stopping at the noise. A
 #: factor would go straight past that point, so LSQR first gets this many iterations.
 _REGULARISING = 512
@@ -49,7 +49,7 @@ def opening_allowance(system: System) -> float:
         return 0.0
     needs_kernel = not rows.matrix_free and is_sparse(rows.in_memory())
     is_small = math.prod(rows.shape) <= TINY or not needs_kernel
-    return max(FEWEST_ITERATIONS * costs.iteration_time(rows), costs.SMALL * is_small)
+    return max(_FEWEST_ITERATIONS * costs.iteration_time(rows), costs.SMALL * is_small)
 
 
 class Ladder(Planned):

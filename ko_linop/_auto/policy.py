@@ -1,17 +1,16 @@
 """Which method a name and the options call for."""
 
-from functools import partial
-
 from .._methods.base import Method
 from .._methods.krylov.kocg import Kocg
 from .._methods.options import Options
+from .._methods.robust.method import Trimmed
 from .._methods.sweeps.method import VARIANTS, Sweeps
 from .._methods.sweeps.quantile import QuantileSweeps
 from .._system import System
-from .bounded import bounded
+from .bounded import Bounded, exact_way, is_cheap
 from .ladder import Ladder
+from .robust import RobustSolvers
 from .table import Known
-from .trimmed import Trimmed
 
 
 def method_for(name: str, system: System, options: Options, known: Known) -> Method:
@@ -20,13 +19,16 @@ def method_for(name: str, system: System, options: Options, known: Known) -> Met
     if name == "kocg":
         return Kocg(system, known.sweeps)
     if options.quantile is not None:
-        inner = partial(method_for, options=Options(bounds=options.bounds))
-        return Trimmed(system, options, known, inner)
+        return Trimmed(system, options.quantile, RobustSolvers(system, options, known))
     if options.for_sweeps == {"bounds"}:
-        return bounded(system, known)
+        return Bounded(system, known)
     return Ladder(name, system, options, known)
 
 
-def takes_blocks(name: str, options: Options) -> bool:
-    """Whether the method solves for the columns of a matrix b together."""
-    return name in ("auto", "lsqr", "factored") and not (options.for_sweeps or options.quantile)
+def takes_blocks(name: str, system: System, options: Options, known: Known) -> bool:
+    """Whether the method solves for the columns of a matrix b together. Only A matters."""
+    if name not in ("auto", "lsqr", "factored") or options.quantile:
+        return False
+    if options.for_sweeps == {"bounds"}:
+        return not system.rows.matrix_free and is_cheap(system, exact_way(system, known)[0])
+    return not options.for_sweeps

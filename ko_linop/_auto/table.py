@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._methods.bounded.faces import Compressed
+from .._methods.bounded.columns import Columns
 from .._methods.krylov.symmetric import Sweep
 from .._preconditioners.base import Assessment, Factor, Preconditioner, Rung
 from .._preconditioners.dense import DenseRung, dense_bytes, order_of
@@ -29,7 +29,8 @@ class Known:
         self.norms = ColumnNorms()
         #: The tables of `kocg`, for each dtype of b.
         self.sweeps: dict[np.dtype[Any], Sweep] = {}
-        self.compressed: Compressed | None = None
+        #: A as the exact method for bounds holds it.
+        self.columns: Columns | None = None
         self.has_rare_column: bool | None = None
 
     @property

@@ -26,12 +26,15 @@ def iterations_per_call(rows: Rows) -> int:
 
 
 class Doubt(enum.IntEnum):
-    """What may be wrong with the rows that `quantile` kept."""
+    """What may be wrong with the rows that `quantile` kept. Beyond the second it is a warning."""
 
     NONE = 0
+    MINOR_RIVAL = enum.auto()
     LONE_ROW = enum.auto()
     UNDETERMINED = enum.auto()
     TOO_MANY = enum.auto()
+    TIED = enum.auto()
+    RIVAL = enum.auto()
 
 
 class Findings(NamedTuple):
@@ -51,6 +54,10 @@ class Findings(NamedTuple):
     ill_posed: bool = False
     #: The factor met more nearly null directions than it could resolve.
     unresolved: bool = False
+    #: The norms of the columns, if they are known.
+    weights: Array | None = None
+    #: Only single precision made some direction count as null.
+    is_coarse: bool = False
     outliers: Indices | None = None
     doubt: Doubt = Doubt.NONE
 
@@ -61,7 +68,7 @@ class Method(abc.ABC):
     name: str
     #: Iterations begun, and single row steps taken.
     iterations = steps = 0
-    mid_iteration = False
+    has_begun = mid_iteration = False
     #: The latest estimate of the residual norm. After `check`, its true value.
     residual: Any = math.nan
     #: What the next piece of work is, if it is no iteration.

@@ -30,12 +30,13 @@ class Planned(Method):
     ) -> Work[Status | None]:
         """Begin or resume a stage, until it ends or reaches one of these totals of its own."""
         status = None
-        if stage is not getattr(self, "stage", None):
+        if not stage.has_begun:
             yield
-            self.stage = stage
+            self.stage, stage.has_begun = stage, True
             status = self._count(stage.begin)
         while not status and stage.iterations < iterations and stage.steps < steps:
             yield
+            self.stage = stage
             most = (
                 min(self._most[0] - self.iterations + stage.iterations, iterations),
                 min(self._most[1] - self.steps + stage.steps, steps),

@@ -84,6 +84,8 @@ class Factor(Preconditioner, abc.ABC):
     condition: float | None = None
     #: Whether it could tell the null directions from those that are only weak.
     resolved = True
+    #: Whether only single precision made some direction count as null.
+    is_coarse = False
 
     @abc.abstractmethod
     def assess(self, system: System, x: Array, v: Array | float | None) -> Assessment:

@@ -117,7 +117,9 @@ class Iteration(Method):
         found = Findings(statuses=self._rule.status, at_floor=at_floor)
         if not factor:
             is_sure = not (self.cycle and self.cycle.spectrum) or self.cycle.spectrum.is_sure
-            return found._replace(at_floor=at_floor | (not is_sure))
+            is_known = self.M.scale is not None or (self.M.spectrum and not system.rows.matrix_free)
+            weights = system.weights() if is_known else None
+            return found._replace(at_floor=at_floor | (not is_sure), weights=weights)
         noisy: Any = False
         condition = factor.condition or 0.0
         if condition > 1e3:
@@ -131,4 +133,6 @@ class Iteration(Method):
             computed=factor.resolved,
             noisy=bool(noisy),
             unresolved=not factor.resolved,
+            weights=factor.weights,
+            is_coarse=factor.is_coarse,
         )

@@ -5,6 +5,7 @@ has as much of every direction, and LSQR cannot remove one without meeting its s
 """
 
 import math
+from collections.abc import Generator
 
 import numpy as np
 
@@ -110,17 +111,19 @@ class Probe:
         return Spectrum(float((weights / gains).min()), gains, is_sure, dependent)
 
 
-def probed_gains(system: System, columns: Array, spent: int) -> Array:
+def probed_gains(system: System, columns: Array, spent: int) -> Generator[None, None, Array]:
     """`Spectrum.gains` for some of the columns, from a probe with no solve beside it.
 
-    If that does not finish, they ask for a gradient at the level of rounding.
+    It yields after each pass. If it does not finish, they ask for a gradient at the level of
+    rounding.
     """
     M = Preconditioner()
     M.scale, recurrence = system.weights(), Recurrence(system, M)
     probe = Probe(system, recurrence, M, system.norms.of(system.rows, 32) * columns)
     probe.limit(spent)
     while not (found := probe.look()):
-        recurrence.advance(spent + 1)
+        recurrence.advance(1)
+        yield
     rounding = _ROUNDING * system.eps / max(system.rtol, system.eps) * system.weights()
     assert found.gains is not None
     return found.gains if found.is_sure else np.minimum(found.gains, rounding)

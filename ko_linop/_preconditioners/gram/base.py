@@ -31,6 +31,8 @@ class GramFactor(abc.ABC):
     #: Whether it could tell the null directions from those that are only weak. Then `solve` is
     #: right to a few digits in every direction.
     resolved = True
+    #: Whether only single precision made some direction count as null.
+    is_coarse = False
 
     @abc.abstractmethod
     def solve(self, s: Array) -> tuple[Array, Any]:

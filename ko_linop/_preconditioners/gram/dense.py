@@ -10,7 +10,7 @@ from ..._rows.base import Rows
 from ..._rows.normal import image, unit_scale
 from ..._typing import Array
 from .base import GramFactor
-from .levels import PIVOT, resolve, split
+from .levels import PIVOT, is_coarse, resolve, split
 from .nullspace import NullBasis, null_level
 
 #: The most matrices of order n that are alive at once.
@@ -36,8 +36,9 @@ class DenseFactor(GramFactor):
         if weak.size:
             strong = adjoint(T).__matmul__, T.__matmul__
             weak, level = weak[:, scale @ abs(weak) > 0], null_level(tolerance, self.largest)
-            more, null = resolve(partial(image, rows, damp, scale), strong, weak, level)
-            T = np.hstack([T, more])
+            product = partial(image, rows, damp, scale)
+            more, null = resolve(product, strong, weak, level)
+            T, self.is_coarse = np.hstack([T, more]), is_coarse(product, null, level)
             if null.size:
                 self.null = NullBasis(null, scale, np.sqrt(column_squares(T.T))[:, None])
                 # Of all the matrices T that would do, the least has the norm of the pseudoinverse.

@@ -18,6 +18,7 @@ PIVOT = 1e-9
 #: A bound on how far A T is from orthonormal.
 _DEFECT = 1e-2
 _LEVELS = 8
+_SURELY_NOT_NULL = 1e-10
 
 Map = Callable[[Array], Array]
 
@@ -60,6 +61,14 @@ def _with_pivots(G: Array, least: float) -> tuple[Array, Array, float]:
         weak[order[:rank]] = -(inverse @ R[:rank, rank:])
         weak[order[rank:], np.arange(n - rank)] = 1
     return T.conj(), weak.conj(), 1 / (size or 1)
+
+
+def is_coarse(image: Callable[[Array], tuple[Array, Array]], null: Array, level: float) -> bool:
+    """Whether a direction that counts as null at this level would not in double precision."""
+    if not null.size or level < _SURELY_NOT_NULL:
+        return False
+    mixed = null @ np.cos(np.arange(null.shape[1]) ** 2.0)[:, None]
+    return bool(image(mixed)[1].real.item() > _SURELY_NOT_NULL**2 * column_squares(mixed)[0])
 
 
 def resolve(

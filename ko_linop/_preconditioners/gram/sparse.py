@@ -18,7 +18,7 @@ from ..._threads import serial_blas
 from ..._typing import Array
 from .base import GramFactor
 from .cholesky import WEAK, Cholesky
-from .levels import PIVOT, resolve, split
+from .levels import PIVOT, is_coarse, resolve, split
 from .nullspace import ImplicitNullSpace, NullBasis, null_level
 
 #: The most weak directions that get a basis, and the copies of it that are alive at once.
@@ -45,6 +45,7 @@ class SparseFactor(GramFactor):
         inverse = (C.shift * (1 / kept - 1)) ** -0.5 if kept > 0 else 1.0
         product, level = partial(image, rows, C.damp, C.scale), null_level(tolerance, self.largest)
         self._more, null = resolve(product, (self._forward, self._backward), weak.copy(), level)
+        self.is_coarse = is_coarse(product, null, level)
         self.rank = int(np.count_nonzero(C.scale)) - null.shape[1]
         self.condition = max(self.largest * max(inverse, spectral_norm(self._more)), 1.0)
         if null.size:
