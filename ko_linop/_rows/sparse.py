@@ -82,10 +82,13 @@ def _is_canonical(matrix: Any) -> bool:
     used = indices[: indptr[-1]]
     if used.view(f"u{used.itemsize}").max(initial=0) >= max(width, 1):  # a negative one wraps round
         raise _bad_index(used, width)
-    rises = np.ones(len(used) + 1, bool)
-    np.greater(used[1:], used[:-1], out=rises[1:-1])
-    rises[indptr] = True
-    return bool(rises.all())
+    # An index may fail to rise only where a line begins. In pieces, to need little memory.
+    falls = sum(
+        np.count_nonzero(piece[1:] <= piece[:-1])
+        for piece in (used[start : start + 2**16 + 1] for start in range(0, len(used), 2**16))
+    )
+    starts = indptr[1:-1][(indptr[1:-1] > indptr[:-2]) & (indptr[1:-1] < len(used))]
+    return bool(falls == np.count_nonzero(used[starts] <= used[starts - 1]))
 
 
 def _bad_index(indices: Array, size: int) -> ValueError:
