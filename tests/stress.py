@@ -20,7 +20,7 @@ from numpy.linalg import norm
 
 from ko_linop import ConvergenceWarning, Status, as_row_operator, solve
 
-from . import stress_bounds, stress_quantile
+from . import stress_bounds, stress_graphs, stress_quantile
 from .helpers import normal
 from .stores import STORES, draw_store
 
@@ -186,7 +186,24 @@ def judge(case, result):
     return "ok"
 
 
-def run(seed, method="auto"):
+def draw_graph(seed):
+    rng = np.random.default_rng([seed, 3])
+    A, dtype = stress_graphs.matrix(rng), rng.choice(list("ddddDf"))
+    (m, n), A = A.shape, A * (np.exp(1j * normal(rng, (len(A), 1))) if dtype == "D" else 1)
+    b = A @ normal(rng, n, dtype) + normal(rng, m, dtype) * rng.choice([0, 1e-3, 1, 1])
+    x0 = normal(rng, n, dtype) * (rng.random() < 0.25)
+    damp = 10 ** rng.uniform(-6, 0) * (rng.random() < 0.15)
+    rtol = rng.choice([1e-3, 1e-5] if dtype == "f" else [1e-3, 1e-5, 1e-8, 1e-11])
+    store = rng.choice(["csr", "sparse_user"], p=[0.9, 0.1])
+    return Case(*(v.astype(dtype) for v in (A, b, x0)), float(damp), float(rtol), str(store))
+
+
+def run_graph(seed, method="auto"):
+    with stress_graphs.treated_as_large(approximate=seed % 3 > 0):
+        return run(seed, method, draw_graph)
+
+
+def run(seed, method="auto", draw=draw):
     case = draw(seed)
     held, options = STORES[case.store][0](case.A), {"damp": case.damp, "rtol": case.rtol}
     with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
@@ -195,7 +212,12 @@ def run(seed, method="auto"):
         return judge(case, solve(held, case.b, case.x0, method=method, **options))
 
 
-FAMILIES = {"plain": run, "bounds": stress_bounds.run, "quantile": stress_quantile.run}
+FAMILIES = {
+    "plain": run,
+    "graphs": run_graph,
+    "bounds": stress_bounds.run,
+    "quantile": stress_quantile.run,
+}
 
 
 def main():

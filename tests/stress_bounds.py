@@ -100,8 +100,11 @@ def judge(case, result):
     objective, least = norm(b - A @ x), norm(b - A @ best)
     rounding = max(rounding, 30 * np.finfo(case.A.dtype).eps * (norm(A, axis=0) @ abs(best)))
     is_right = objective <= np.hypot(least, 1.01 * case.rtol * least) + rounding
-    if result.converged:
-        return "ok" if is_right or objective <= 1.001 * case.rtol * norm(b) else "false success"
+    if result.converged and (is_right or objective <= 1.001 * case.rtol * norm(b)):
+        return "ok"
+    if result.converged:  # the better x may lie along a direction that counts as null
+        is_null = norm(A @ (best - x)) <= 2.0**-44 * (norm(A, axis=0) @ abs(best - x))
+        return "unclear" if is_null else "false success"
     # Where rounding x alone spoils a hundredth of the fit, there is no answer to be had.
     return "unclear" if rounding > 0.01 * norm(b) else "stalled needlessly"
 

@@ -14,6 +14,7 @@ from .._methods.options import Options
 from .._methods.sweeps.method import Sweeps
 from .._preconditioners.base import Factor
 from .._preconditioners.dense import DenseRung
+from .._preconditioners.structure import Structure
 from .._result import Status
 from .._rows.blocks import read_only
 from .._rows.derived import held
@@ -81,7 +82,7 @@ def _from_sample(system: System, size: int) -> Finished | None:
     matrix = rows.read(chosen).copy()
     if not np.isfinite(matrix.sum()):
         return None  # the error should name the row of A, not that of the sample
-    sample, rung = system.with_rows(held(matrix, rows), system.b[chosen]), DenseRung()
+    sample, rung = system.with_rows(held(matrix, rows), system.b[chosen]), DenseRung(Structure())
     found, factor = rung.advance(sample), rung.result
     if not (found and isinstance(factor, Factor) and factor.rank == len(system.x0)):
         return None

@@ -18,7 +18,7 @@ from .._methods.options import Options
 from .._methods.plan import Planned, Work
 from .._methods.sweeps.method import Sweeps
 from .._preconditioners import costs
-from .._preconditioners.base import Factor, Rung
+from .._preconditioners.base import Factor
 from .._preconditioners.dense import TINY
 from .._result import SUCCESSES, Status
 from .._rows.blocks import is_sparse
@@ -26,6 +26,7 @@ from .._system import System
 from .._typing import Array
 from .columns import projected
 from .forecast import REACH, Forecast
+from .gram import gram_price, smaller_gram
 from .ko import KoTrial, ko_can_win
 from .table import Known, Table
 
@@ -80,7 +81,8 @@ class Ladder(Planned):
         stage = yield from self._first(x)
         while True:
             status, better = yield from self._iterate(stage)
-            if (status in SUCCESSES and not self.accepts()) or not (status or better):
+            is_astray = stage.M.spectrum and not stage.M.keeps_nearest and not better
+            if is_astray or (status in SUCCESSES and not self.accepts()):
                 better = Iteration(system, stage.M.successor(), self._carried(stage))
             elif not (better or self._ill_posed):
                 better = yield from self._after(stage, status)
@@ -108,16 +110,14 @@ class Ladder(Planned):
             return found or Iteration(system, self._table.required_factor(), system.x0)
         is_ready = known.factor and not system.stops_at_noise
         most = max(opening_allowance(system), costs.ready_time(system.rows) if is_ready else 0)
-        found = (yield from self._climb(x, most, known.exact)) if self._method == "auto" else None
+        found = (yield from self._climb(x, most)) if self._method == "auto" else None
         return found or Iteration(system, known.plain, x)
 
-    def _climb(
-        self, x: Array, most: float, rungs: list[Rung] | None = None
-    ) -> Work[Iteration | None]:
+    def _climb(self, x: Array, most: float) -> Work[Iteration | None]:
         """An iteration from x with the cheapest rung, if that takes at most so many nanoseconds."""
         system, first = self.system, None
         while True:
-            rung, time = self._table.cheapest(self._rungs if rungs is None else rungs)
+            rung, time = self._table.cheapest(self._rungs)
             if not rung or time > most:
                 return None
             if M := rung.result:
@@ -131,13 +131,13 @@ class Ladder(Planned):
             first, self.activity = self._table.advance(rung), ""
 
     def _iterate(self, stage: Iteration) -> Work[tuple[Status | None, Iteration | None]]:
-        """Until the stage ends, or there is a better one, or it is seen to add null vectors."""
+        """Until the stage ends, or there is a better one."""
         system = self.system
         if not stage.cycle:
             return (yield from self.run(stage)), None
-        each, forecast = costs.iteration_time(system.rows), Forecast(stage)
+        each, forecast = costs.iteration_time(system.rows) * stage.M.effort, Forecast(stage)
         # An earlier review could not end the stage, or would cost more than the iterations.
-        wait = max(self._table.factor_time() / (2 * REACH), costs.START) / each
+        wait = max(self._table.cheapest(self._rungs)[1] / (2 * REACH), costs.START) / each
         due = int(min(max(wait, 2), NoiseFitting.FIRST))
         is_watched = not (system.maxiter or system.damp or system.is_endless)
         noise = NoiseFitting(system.b_norm) if is_watched else None
@@ -149,14 +149,24 @@ class Ladder(Planned):
                 most = forecast.review() * each
                 if better := (yield from self._climb(self._carried(stage), most)):
                     return None, better
-            if stage.M.spectrum and not stage.M.keeps_nearest:
-                break
+                yield from self._offer_gram(stage, min(most, due * each))
             due *= 2
         return status, None
 
+    def _offer_gram(self, stage: Iteration, most: float) -> Work[None]:
+        known, price = self._known, math.inf if stage.M.solve else gram_price(self.system)
+        if known.gram is None and price <= most:
+            self.activity = "forming the Gram matrix"
+            yield
+            known.gram, self.activity = smaller_gram(self.system.rows) or False, ""
+        if known.gram and stage.cycle and price < math.inf:
+            stage.cycle.use_gram(known.gram)
+
     def _carried(self, stage: Iteration) -> Array:
         """Where the next stage can start, and still end on the minimiser nearest x0."""
-        return stage.solution() if stage.M.keeps_nearest else stage.start
+        known = stage.M.spectrum
+        may_drift = known and known.dependent is not None and known.null is None
+        return stage.solution() if stage.M.keeps_nearest and not may_drift else stage.start
 
     def _fits_noise(self, stage: Iteration, noise: NoiseFitting) -> Work[bool]:
         """A matrix that a factor resolves is solved regardless, as `lstsq` would solve it."""

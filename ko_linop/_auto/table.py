@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,27 +10,33 @@ from .._methods.bounded.columns import Columns
 from .._methods.krylov.symmetric import Sweep
 from .._preconditioners.base import Assessment, Factor, Preconditioner, Rung
 from .._preconditioners.dense import DenseRung, dense_bytes, order_of
-from .._preconditioners.gram.analysis import TooLargeError
+from .._preconditioners.gram.forming import TooLargeError
+from .._preconditioners.laplacian import LaplacianRung
 from .._preconditioners.lu import LuRung
 from .._preconditioners.scaling import ColumnRung, RowRung
 from .._preconditioners.sparse import SparseRung
+from .._preconditioners.structure import Structure
+from .._rows.base import Rows
 from .._system import ColumnNorms, System
 
 #: From the least to the most robust. The cheapest is taken, and after it only those below it.
-RUNGS: tuple[type[Rung], ...] = (RowRung, ColumnRung, LuRung, SparseRung, DenseRung)
+RUNGS: tuple[type[Rung], ...] = (RowRung, ColumnRung, LaplacianRung, LuRung, SparseRung, DenseRung)
 
 
 class Known:
     """What has been worked out about one matrix, at one scale and in one precision."""
 
     def __init__(self) -> None:
-        self.plain, self.rungs = Preconditioner(), [make() for make in RUNGS]
+        structure = Structure()
+        self.plain, self.rungs = Preconditioner(), [make(structure) for make in RUNGS]
         self.exact = [rung for rung in self.rungs if rung.is_exact]
         self.norms = ColumnNorms()
         #: The tables of `kocg`, for each dtype of b.
         self.sweeps: dict[np.dtype[Any], Sweep] = {}
         #: A as the exact method for bounds holds it.
         self.columns: Columns | None = None
+        #: The Gram matrix to iterate on, or False if it is no quicker than A.
+        self.gram: Rows | Literal[False] | None = None
         self.has_rare_column: bool | None = None
 
     @property
@@ -51,7 +57,9 @@ class Table:
         """Of those that are not ruled out, and its cost, which may be infinite."""
         rungs = [rung for rung in rungs if not rung.is_ruled_out]
         self._costs |= {rung: rung.cost(self._system) for rung in rungs if rung not in self._costs}
-        rung = min(rungs, key=lambda rung: rung.risk * self._costs[rung], default=None)
+        rung = min(
+            rungs, key=lambda rung: rung.risk(self._system) * self._costs[rung], default=None
+        )
         return rung, self._costs[rung] if rung else math.inf
 
     def advance(self, rung: Rung) -> Assessment | None:

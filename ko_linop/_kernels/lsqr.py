@@ -48,11 +48,11 @@ def update(vectors: Array, scales: Array, var: Array, states: Array, halves: Any
     """The rest of an iteration after its pass. Returns whether some column has stopped.
 
     The first of the `halves` applies a diagonal M^-1: the square of ``scales[0]``, or for the last
-    column of ``scales[1]``. The caller applies any other between the two.
+    column of ``scales[-1]``. The caller applies any other between the two.
     """
     has_stopped = False
     for c in range(len(states)):
-        state, scale = states[c], scales[int(c == len(states) - 1)]
+        state, scale = states[c], scales[len(scales) - 1 if c == len(states) - 1 else 0]
         if state.istop:
             continue
         w, d, product, tail = vectors[c, W], vectors[c, D], vectors[c, PRODUCT], vectors[c, TAIL]

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from .._system import System
 from .._threads import Lock
 from .._typing import Array
+from .nullvectors import NullVectors
+from .structure import Structure
 
 
 class Spectrum(NamedTuple):
@@ -22,6 +24,8 @@ class Spectrum(NamedTuple):
     is_sure: bool = True
     #: Which columns may take part in a dependency, if any do.
     dependent: Array | None = None
+    #: The whole null space, if it has been found.
+    null: NullVectors | None = None
 
 
 class Preconditioner:
@@ -33,6 +37,12 @@ class Preconditioner:
     #: a matrix with a column for each right-hand side.
     scale: Array | None = None
     solve: Callable[[Array], Array] | None = None
+    #: The time of an iteration with it, over that of one without.
+    effort = 1.0
+    #: Whether several threads may call `solve` at once.
+    is_reentrant = False
+    #: Null vectors of A that are known from the start. The probe looks for the others.
+    null: NullVectors | None = None
     #: The iteration finds this out if it has to, and leaves it here for the next solve.
     spectrum: Spectrum | None = None
     #: Whether its steps add no null vector to x, even if A has some.
@@ -40,10 +50,11 @@ class Preconditioner:
 
     @property
     def keeps_nearest(self) -> bool:
-        """Whether its steps are known to add no null vector to x."""
-        is_identity = self.scale is None and self.solve is None
-        has_full_rank = self.spectrum is not None and self.spectrum.dependent is None
-        return is_identity or self.is_safe or has_full_rank
+        """Whether its steps are known to add no null vector to x that cannot be removed."""
+        if self.is_safe or (self.scale is None and self.solve is None):
+            return True
+        spectrum = self.spectrum
+        return spectrum is not None and (spectrum.dependent is None or spectrum.null is not None)
 
     def restated(self, system: System) -> System:
         """The system to iterate on."""
@@ -101,15 +112,13 @@ class Rung(abc.ABC):
     #: Whether it makes a `Factor`, and what the progress bar says meanwhile.
     is_exact = False
     activity: str
-    #: By what factor its estimate may be too low. It must be that much cheaper to be preferred.
-    risk = 1
     result: Preconditioner | None = None
     is_ruled_out = False
     #: Its bytes, if it was ruled out because those were too many.
     needs = math.inf
 
-    def __init__(self) -> None:
-        self._lock = Lock()
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self._lock = structure, Lock()
 
     @abc.abstractmethod
     def estimate(self, system: System) -> float:
@@ -121,6 +130,10 @@ class Rung(abc.ABC):
 
         A factor may return its assessment of x0, if that came with the same pass over A.
         """
+
+    def risk(self, system: System) -> float:
+        """By what factor its estimate may be too low. It must be that much cheaper to be chosen."""
+        return 1
 
     def cost(self, system: System) -> float:
         """A single right-hand side's share. Iterations for many also cost less for each."""

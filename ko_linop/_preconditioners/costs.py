@@ -23,10 +23,14 @@ PRODUCT_FLOP, FACTOR_FLOP = 1 / 60, 1 / 30
 #: For a sparse factor: an operation in the Gram matrix, ordering a column, and an entry of the
 #: factor, with the solves that use it.
 GRAM_ENTRY, ORDERING_COLUMN, SPARSE_FACTOR_ENTRY = 1.2, 500.0, 20.0
+#: To make an entry of an approximate factor.
+SAMPLED_ENTRY = 25.0
 #: What Python adds to a product or a block, to starting a method, and Dask to each chunk.
 CALL, START, CHUNK = 2e4, 1e5, 2e6
 #: A factor that takes this long is done before anything else has started, or compiled.
 SMALL = 3e5
+#: Up to this order, even a sparse factor that fills in takes only seconds.
+SAFE_ORDER = 10_000
 
 
 def parts(rows: Rows) -> int:

@@ -12,12 +12,13 @@ from .._rows.scaled import shift
 from .._system import System
 from .._typing import Array
 from . import costs
-from .base import Preconditioner, Rung
+from .base import Preconditioner, Rung, Spectrum
 
 #: Scaling is repaid if the norms of the columns, or of the rows, differ by more than this factor.
-_UNEVEN_COLUMNS, _UNEVEN_ROWS = 16, 4
-#: The iterations that it is expected to take.
-_COLUMN_ITERATIONS, _ROW_ITERATIONS = 256, 16
+UNEVEN_COLUMNS, _UNEVEN_ROWS = 16, 4
+#: The iterations that it is expected to take. A large graph always begins with it, since it shows
+#: whether any more is needed.
+_COLUMN_ITERATIONS, _GRAPH_ITERATIONS, _ROW_ITERATIONS = 256, 8, 16
 #: Damping of this share of the largest column's norm leaves no dependency to speak of.
 FIRM = 1e-3
 
@@ -29,29 +30,43 @@ class ColumnScaling(Preconditioner):
         self.scale, self._weights, self.is_safe = 1 / weights, weights, is_safe
 
     def successor(self) -> Preconditioner:
-        assert self.spectrum is not None and self.spectrum.dependent is not None
-        dependent, weights = self.spectrum.dependent, self._weights
-        shared = ColumnScaling(np.where(dependent, weights[dependent].max(), weights), True)
+        shared = evened(self._weights, self.spectrum)
         shared.spectrum = self.spectrum
         return shared
 
 
+def evened(weights: Array, spectrum: Spectrum | None) -> ColumnScaling:
+    """With one scale for all the columns that may be dependent."""
+    is_shared = spectrum.dependent if spectrum else None
+    is_shared = np.ones(len(weights), bool) if is_shared is None else is_shared
+    return ColumnScaling(np.where(is_shared, weights[is_shared].max(), weights), True)
+
+
 class ColumnRung(Rung):
-    #: If the columns prove to be dependent, the solve has to be done again, and more slowly.
-    activity, risk = "scaling the columns", 16
+    activity = "scaling the columns"
+
+    def risk(self, system: System) -> float:
+        """If the null space proves to be large and unknown, the solve has to be done again."""
+        return 1 if self.structure.is_large_graph(system.rows) else 16
 
     def estimate(self, system: System) -> float:
         m, n = system.rows.shape  # the columns of a wide A are all dependent
-        return _COLUMN_ITERATIONS * costs.iteration_time(system.rows) if m >= n else math.inf
+        iterations = (
+            _GRAPH_ITERATIONS if self.structure.is_large_graph(system.rows) else _COLUMN_ITERATIONS
+        )
+        return iterations * costs.iteration_time(system.rows) if m >= n else math.inf
 
     def cost(self, system: System) -> float:
         return super().cost(system) * math.sqrt(system.width)  # nothing in it is shared
 
     def build(self, system: System) -> None:
         weights = system.weights()
-        if weights.max() > _UNEVEN_COLUMNS * weights.min():
-            self.result = ColumnScaling(weights, system.damp >= FIRM * weights.max())
-        self.is_ruled_out = not self.result
+        if weights.max() <= UNEVEN_COLUMNS * weights.min():
+            self.is_ruled_out = True
+            return
+        M = ColumnScaling(weights, system.damp >= FIRM * weights.max())
+        M.null = None if M.is_safe else self.structure.graph(system.rows)[1]
+        self.result = M
 
 
 class RowScaling(Preconditioner):

@@ -13,9 +13,10 @@ from .._system import System
 from . import costs
 from .base import Factor, Rung
 from .dense import dense_time, fits_dense, fits_orthogonal_rows, order_of
-from .gram.analysis import Analysis, TooLargeError
+from .gram.analysis import Analysis
 from .gram.base import BENIGN, GramFactor, with_null_space
 from .gram.cholesky import Cholesky
+from .gram.forming import TooLargeError
 from .gram.nullspace import FINEST, rank_tolerance
 from .gram.sides import ByColumns, ByRows
 from .gram.sparse import MOST_WEAK, sparse_factor
@@ -50,9 +51,11 @@ class SparseRung(Rung):
         if not (analysed or _suits(rows)):
             return math.inf
         order, parts, passing = min(rows.shape), costs.parts(rows), costs.pass_time(rows)
-        if not analysed:  # a guess: twice the analysis
+        if not analysed:  # a guess: twice the analysis, and more where another rung can do without
             gram = costs.gram_operations(rows) * costs.GRAM_ENTRY
-            return 2 * (6 * costs.START + 20 * passing + gram + order * costs.ORDERING_COLUMN)
+            analysis = 6 * costs.START + 20 * passing + gram + order * costs.ORDERING_COLUMN
+            is_large = self.structure.is_large_graph(rows)
+            return 2 * analysis * (math.sqrt(order / costs.SAFE_ORDER) + 1 if is_large else 1)
         if not cholesky:
             entries = int(analysed[1].structure.offsets[-1]) * costs.SPARSE_FACTOR_ENTRY * parts
             arithmetic = analysed[1].flops.sum() * 1.5 * costs.PRODUCT_FLOP * parts**2

@@ -11,6 +11,7 @@ from ..._linalg import norms, scale_rows
 from ..._preconditioners.base import Preconditioner, Spectrum
 from ..._preconditioners.gram.nullspace import rank_tolerance
 from ..._preconditioners.scaling import FIRM
+from ..._rows.base import Rows
 from ..._system import System
 from ..._typing import Array
 from .probe import Probe
@@ -30,6 +31,8 @@ _NEAR_ROUNDING = 1024
 _BENIGN = 256
 #: A step that A shrinks so many times more than its least singular value does is mostly null.
 _DRIFT = 8
+#: A shrinks the null vectors that are known to so many units of rounding.
+_ROUGHLY_NULL = 64
 
 
 class Cycle:
@@ -67,9 +70,7 @@ class Cycle:
             size = state["spectral"] * norms(scaled)
         else:
             size = norms(scale_rows(self._weights, x))
-            if (
-                spectrum.dependent is not None
-            ):  # what has drifted into the null space excuses nothing
+            if spectrum.dependent is not None and not spectrum.null:  # drift excuses nothing
                 moved = spectrum.growth * (system.b_norm + objective)
                 size = np.minimum(size, moved + norms(scale_rows(self._weights, system.x0)))
             size *= math.sqrt(len(x)) / 2
@@ -106,10 +107,15 @@ class Cycle:
         if self._probe and (found := self._probe.look()):
             self.spectrum = self._M.spectrum = found
             self._probe, has_news = None, True
+            if not self._M.keeps_nearest:
+                return done, True
         if has_news:
             with np.errstate(all="ignore"):
                 self._steer()
         return done, not (recurrence.live or self._probe)
+
+    def use_gram(self, gram: Rows) -> None:
+        self._recurrence.use_gram(gram)
 
     def estimate(self) -> Any:
         """The relative error, from the least |A^H r| so far, which forecasts better."""
@@ -209,19 +215,25 @@ class Cycle:
             length = norms(scale_rows(self._weights, recurrence.direction()))
             length *= np.sqrt(state["dnorm2"] / state["wnorm2"])
             longest = 1 / rank_tolerance(self._system.b.dtype)
-            if self.spectrum and self.spectrum.is_sure and self.spectrum.dependent is not None:
-                longest = min(longest, _DRIFT * self.spectrum.growth)
+            known = self.spectrum
+            if known and known.is_sure and known.dependent is not None and known.gains is not None:
+                longest = min(longest, _DRIFT * known.growth)
             is_null = is_near & ~(length < longest)
             self._is_open = self._is_open & ~is_null
 
     def solution(self) -> Array:
-        return self._recurrence.solution()
+        return self._nearest(self._recurrence.solution())
+
+    def _nearest(self, x: Array) -> Array:
+        """Without what the preconditioner has added of the null vectors that are known."""
+        null, x0 = (self.spectrum and self.spectrum.null) or self._M.null, self._system.x0
+        return x0 + null.remove(x - x0) if null else x
 
     def end(self, is_over: bool) -> Array:
         """The iterate to measure. What the recurrence knows of its error is kept for that."""
-        x, state, spectrum = self.solution(), self.state, self.spectrum
+        x, state, spectrum = self._recurrence.solution(), self.state, self.spectrum
         if not (spectrum or self._probe):
-            return x
+            return self._nearest(x)
         with np.errstate(all="ignore"):
             cosine = self._cosine(self._weights)
             # One that has fitted b is no worse for its cosine.
@@ -230,4 +242,9 @@ class Cycle:
                 bound = self._error() * np.where(has_risen, self._least / cosine, 1)
                 is_known = spectrum.is_sure | (self._least < math.inf)
                 self._bound = np.where(is_known & (bound >= 0), bound, math.inf)
-        return np.where(has_risen, self._fallback, x)
+            x = np.where(has_risen, self._fallback, x)
+            nearest = self._nearest(x)
+            if nearest is not x:  # a null vector is null only to about the level of rounding
+                moved = norms(scale_rows(self._weights, nearest - x))
+                self._bound += _ROUGHLY_NULL * self._system.eps * moved / state["rnorm"]
+        return nearest

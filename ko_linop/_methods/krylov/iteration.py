@@ -88,6 +88,8 @@ class Iteration(Method):
         self.system.diagnose(float((latest.objective + latest.error).sum()))
         if rule.status.all():
             return Status(rule.status.max())
+        if self.M.spectrum and not self.M.keeps_nearest:  # so its successor must start again
+            return Status.STALLED
         if self.cycle:
             # With no tolerance every iterate would look alike, so the latest is as good as any.
             if self._factor or (best is not latest and not self.system.is_endless):

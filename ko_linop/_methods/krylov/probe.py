@@ -13,6 +13,8 @@ from ..._kernels.lsqr import FITS, IDLE
 from ..._linalg import norm
 from ..._preconditioners.base import Preconditioner, Spectrum
 from ..._preconditioners.gram.nullspace import rank_tolerance
+from ..._preconditioners.nullvectors import NullVectors
+from ..._preconditioners.scaling import UNEVEN_COLUMNS
 from ..._system import System
 from ..._typing import Array
 from ..base import UNLIMITED
@@ -28,13 +30,16 @@ _ROUNDING = 8
 #: until it is this unlikely that they all hid one that is so many times above counting as null.
 #: In double precision it is quicker to take the solve itself down to rounding.
 _SINGLE_DRAWS, _UNLIKELY, _ABOVE_NULL = 5, 3e-3, 16
+#: The most null vectors that are found by a draw each.
+_MOST_NULL = 16
 
 
 class Probe:
     """Runs in the spare column of a recurrence, on the columns of A whose `norms` are not zero.
 
     Beside a diagonal M it has no damping, and unit columns unless `norms` are too rough for that.
-    Beside any other M it has that, and the damping.
+    Beside any other M it has that, and the damping. If M may add null vectors to x, z is measured
+    without those that are known. One that z ends on joins them, and there is another draw.
     """
 
     def __init__(
@@ -48,6 +53,8 @@ class Probe:
         self._state["damp"] = system.damp if M.solve else 0
         self._rng, self._inverse, self._chance = np.random.default_rng(_SEED), 0.0, 1.0
         self._draws = _SINGLE_DRAWS if system.eps > 2.0**-52 else 1
+        self._null = None if M.keeps_nearest else M.null or NullVectors.none(len(norms))
+        self._room = min(_MOST_NULL, system.rows.memory // (64 * len(norms))) * (self._draws == 1)
         self._draw()
 
     def _draw(self) -> None:
@@ -58,7 +65,7 @@ class Probe:
     def _start(self, z: Array) -> None:
         with np.errstate(over="ignore"):
             z = z.astype(self._system.b.dtype)
-        self._begun = norm(self._weights * z)
+        self._begun, self._has_restarted = norm(self._weights * z), self._state["steps"] > 0
         self._recurrence.start_spare(z, self._spread if self._is_scaled else None)
 
     def limit(self, spent: int | None) -> None:
@@ -71,8 +78,16 @@ class Probe:
         if not state["istop"]:
             return None
         z, residual = self._recurrence.spare_solution(), float(state["rnorm"])
+        z = self._null.remove(z) if self._null else z
         size, null = norm(self._weights * z), _ROUNDING * self._system.eps
         is_done = size <= _NOTHING or residual <= null * size
+        # What is left after removing others may be their rounding, so start from it to be sure.
+        is_confirmed = self._has_restarted and self._begun / 2 < size < 2 * self._begun
+        if is_done and size > _NOTHING and self._null and not is_confirmed:
+            if state["steps"] < state["limit"]:
+                self._start(z)
+                return None
+            is_done = False
         is_stuck = not math.isfinite(state["arnorm"]) or (
             state["istop"] == IDLE and not state["arnorm"]
         )
@@ -85,18 +100,41 @@ class Probe:
                 state["small"] = max(0.8 * residual * _NOTHING / size, 0.8 * null * size, stale)
                 state["istop"] = 0
             return None
+        if is_done and size > _NOTHING and self._has_learnt(z):
+            self._draw()
+            return None
         tolerance = rank_tolerance(self._system.b.dtype)
         self._inverse = max(self._inverse, state["dnorm2"])
         self._chance *= min(residual / (_ABOVE_NULL * tolerance), 1)
         is_sure = size <= _NOTHING or (is_done and self._chance <= _UNLIKELY)
-        if is_done and not is_sure and self._draws:
+        if is_done and not is_sure and self._draws > 0:
             self._draw()
             return None
         left, dependent = abs(z * self._weights), None
         if not size <= _NOTHING:
             is_null = is_done or residual <= 1e-11 * size
             dependent = left > 1e-7 * left.max() if is_null else np.ones(len(z), bool)
-        return self._spectrum(is_sure or (is_done and self._system.eps > 2.0**-52), dependent)
+        found = self._spectrum(is_sure or (is_done and self._system.eps > 2.0**-52), dependent)
+        if not self._null:
+            return found
+        if dependent is None:
+            return found._replace(dependent=self._null.support(), null=self._null)
+        return found._replace(dependent=dependent | self._null.support())
+
+    def _has_learnt(self, z: Array) -> bool:
+        """Keep the null vector z, unless it is quicker to solve again with a shared scale."""
+        if self._null is None or not self._room:
+            return False
+        left = abs(z * self._weights)
+        # Rounding in a column that takes no part would outweigh the rest if that column is small.
+        is_part = left > 2.0**-47 * min(math.sqrt(self._state["dnorm2"]) + 1, 1e5) * norm(left)
+        if not self._follows_m:
+            weights = self._weights[is_part | self._null.support()]
+            # With unit columns, the square of what is left of z is about the dimension.
+            if weights.max() <= UNEVEN_COLUMNS * weights.min() or norm(left) ** 2 > 2 * self._room:
+                return False
+        self._null, self._room = self._null.extended(z * is_part), self._room - 1
+        return True
 
     def _spectrum(self, is_sure: bool, dependent: Array | None) -> Spectrum:
         growth, weights = math.sqrt(self._inverse or 1), self._weights
@@ -118,7 +156,7 @@ def probed_gains(system: System, columns: Array, spent: int) -> Generator[None, 
     rounding.
     """
     M = Preconditioner()
-    M.scale, recurrence = system.weights(), Recurrence(system, M)
+    M.scale, M.is_safe, recurrence = system.weights(), True, Recurrence(system, M)
     probe = Probe(system, recurrence, M, system.norms.of(system.rows, 32) * columns)
     probe.limit(spent)
     while not (found := probe.look()):

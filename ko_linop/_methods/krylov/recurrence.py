@@ -10,17 +10,22 @@ import numpy as np
 from ..._kernels import lsqr as kernels
 from ..._kernels import team
 from ..._kernels.lsqr import IDLE, PRODUCT, TAIL, D, P, V, W
+from ..._kernels.normal import normal_pass
 from ..._linalg import squared_norm
 from ..._preconditioners.base import Preconditioner
+from ..._rows.base import Rows
 from ..._rows.local import over
 from ..._rows.normal import normal_share
 from ..._system import System
-from ..._threads import serial_blas, start, thread_limit
+from ..._threads import map_threaded, serial_blas, start, thread_limit
 from ..._typing import Array
 from ..base import UNLIMITED, iterations_per_call
+from .bygram import GramPasses
 
 #: Entries that fill two lines of cache in any dtype.
 _PADDING = 32
+#: Vectors longer than this do not stay in cache.
+_LONG = 2**16
 
 
 class Recurrence:
@@ -46,8 +51,19 @@ class Recurrence:
             self._scales[0] = M.scale
         self._start, self._us = system.x0, [system.no_vector] * 2
         self._products = rows.products if rows.products and rows.products.rmatvec else None
-        cuts = None if self._products or system.b.ndim > 1 else over(rows).kernel_parts()
-        self._board = None
+        # Threads that share a pass each need vectors of length n, and cannot share M. So where
+        # those are the greater cost and there are sure to be two columns, each takes a column.
+        is_long = (
+            n > _LONG and rows.row_entries < 8 and not (M.keeps_nearest or M.spectrum or M.solve)
+        )
+        self._is_by_columns = (
+            (M.is_reentrant or is_long) and not self._products and rows.resident is not None
+        )
+        is_shared = not (self._products or self._is_by_columns or system.b.ndim > 1)
+        cuts, self._board = over(rows).kernel_parts() if is_shared else None, None
+        self._gram: Rows | None = None
+        #: For the column of b and the spare one, while their passes go by the Gram matrix.
+        self._by_gram: dict[int, GramPasses] = {}
         if cuts is not None:
             count, dtype, tallest = len(cuts) - 1, system.b.dtype, int(np.diff(cuts).max())
             shares, pair = np.empty((count, 2 * n + _PADDING), dtype), np.empty(2 * n, dtype)
@@ -68,6 +84,12 @@ class Recurrence:
         """How many of the columns of b have not stopped."""
         return len(self._stops) - int(np.count_nonzero(self._stops))
 
+    def use_gram(self, gram: Rows) -> None:
+        """From now on, for one right-hand side. A column that restarts is refined on A itself."""
+        if not self._gram:
+            self._gram, self._board = gram, None
+            self._by_gram = {side: GramPasses(gram) for side in range(2)}
+
     def restart(self, x: Array) -> None:
         """Start the columns of b from x, with a pass that finds their true residual."""
         system, resting = self._system, self.spare["istop"]
@@ -86,8 +108,13 @@ class Recurrence:
 
     def _load(self, side: int, columns: Any, x: Array, b: Any, x0: Any) -> None:
         state, vectors = self._states[columns], self._vectors[columns]
+        self._by_gram.pop(side, None)
+        if self._gram and not state["steps"]:
+            self._by_gram[side] = GramPasses(self._gram)
         if self._board:  # the threads in the kernel hold these arrays
             self._us[side][:] = b
+        elif self._is_by_columns:
+            self._us[side] = np.array(b, order="F")
         else:
             self._us[side] = over(self._system.rows).clone(b)
         vectors[..., P, :] = vectors[..., V, :] = x.T
@@ -99,6 +126,9 @@ class Recurrence:
     def advance(self, most: int) -> int:
         """Iterate until a column stops, at most so often and for a bounded time. Says how often."""
         if not self.live and self.spare["istop"]:
+            return 1
+        if self._is_by_columns and not self._by_gram:
+            map_threaded(self._iterate_column, np.flatnonzero(self._states["istop"] == 0).tolist())
             return 1
         rows, halves = self._system.rows, (True, not self._solve)
         arrays = self._vectors, self._scales, self.var, self._states
@@ -118,6 +148,23 @@ class Recurrence:
             kernels.update(*arrays, (False, True))
         return done
 
+    def _iterate_column(self, c: int) -> None:
+        vectors, state, k = self._vectors[c], self._states[c], len(self._states) - 1
+        u = self._us[1] if c == k else self._us[0].reshape(-1, k, order="F")[:, c]
+        block, shrink = self._system.rows.resident, state["shrink"]
+        state["squares"] = normal_pass(block, 0, len(u), u, vectors[V], shrink, vectors[PRODUCT])
+        arrays = (
+            self._vectors[c : c + 1],
+            self._scales[: 1 + (c == k)],
+            self.var,
+            self._states[c : c + 1],
+        )
+        kernels.update(*arrays, (True, not self._solve))
+        if self._solve:
+            vectors[V] = self._solve(vectors[P, :, None])[:, 0]
+            state["alpha2"] = max(np.einsum("i,i", vectors[P].conj(), vectors[V]).real, 0)
+            kernels.update(*arrays, (False, True))
+
     def _precondition(self) -> None:
         assert self._solve is not None
         live = np.flatnonzero(self._states["istop"] == 0)
@@ -134,12 +181,32 @@ class Recurrence:
             for c in live:
                 self._operator_pass(columns[c], vectors[c], states[c])
             return
+        if self._by_gram:
+            for c in live:
+                self._gram_pass(int(c))
+            return
         first, last = int(live[0] == k), int(live[-1] == k)
         us, state = tuple(self._us[first : last + 1]), states[live]
         arguments = live - first * k, vectors[live, P + state["is_preconditioned"]], state["shrink"]
         with serial_blas if k > 1 and rows.resident is not None else contextlib.nullcontext():
             found = over(rows).accumulate(normal_share, us, *arguments, writes=len(us))
         states["squares"][live], vectors[live, PRODUCT] = found
+
+    def _gram_pass(self, c: int) -> None:
+        def true_pass(v: Array, shrink: float) -> tuple[float, Array]:
+            arguments = np.zeros(1, int), v[None], np.array([shrink])
+            found = over(self._system.rows).accumulate(
+                normal_share, (self._us[c],), *arguments, writes=1
+            )
+            return found[0][0], found[1][0]
+
+        vectors, state, by_gram = self._vectors[c], self._states[c], self._by_gram.get(c)
+        v, shrink = vectors[P + state["is_preconditioned"]], state["shrink"]
+        state["squares"], vectors[PRODUCT] = (
+            by_gram.step(v, shrink, state["spectral"], true_pass)
+            if by_gram
+            else true_pass(v, shrink)
+        )
 
     def _operator_pass(self, u: Array, vectors: Array, state: Any) -> None:
         assert self._products is not None and self._products.rmatvec is not None

@@ -4,39 +4,20 @@ Every step is bounded, for Ctrl-C, and the analysis gives up as soon as it excee
 """
 
 import math
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from ..._kernels import ordering
 from ..._kernels.cholesky import Structure, find_rows
-from ..._kernels.gram import sparse_gram
 from ..._linalg import column_squares, double
-from ..._rows.blocks import as_block, cut
-from ..._threads import interruptible, map_threaded
 from ..._typing import Array, Matrix
+from .forming import WORK, TooLargeError, form_gram
 
-#: Operations on sparse entries between two returns to Python.
-_WORK = 2**24
 #: The most columns in a supernode, which bounds both its work and the unused upper triangle.
 _PANEL = 192
 #: The most dense rows that are left out of the sparse factor.
 _DENSE_ROWS = 512
-
-
-class TooLargeError(ValueError):
-    """A factor would exceed the memory budget."""
-
-    def __init__(self, order: int, size: float, budget: int) -> None:
-        super().__init__(order, size, budget)
-
-    def __str__(self) -> str:
-        order, size, budget = self.args
-        return (
-            f"A factor of order {order:,} needs at least {int(size):,} bytes, against a budget of "
-            f"{budget:,}. Use method='auto', or as_row_operator(A, memory=...)"
-        )
 
 
 def dense_rows(lengths: Array, n: int, budget: int) -> Array:
@@ -60,7 +41,11 @@ class Analysis:
             self.dense_rows = B[left_out].toarray().astype(self.dtype)
             B = B[np.delete(np.arange(len(lengths)), left_out)]
         self._spend(4 * self.dense_rows.nbytes + 160 * n)
-        self.gram = data, indices, indptr = self._form_gram(B)
+        try:
+            self.gram = data, indices, indptr = form_gram(B, budget - self._spent)
+        except TooLargeError as error:
+            raise TooLargeError(n, self._spent + error.args[1], budget) from None
+        self._spend(data.nbytes + indices.nbytes)
         #: The diagonal of B^H B, and whether it is far from overflow and underflow.
         pointers = indptr.astype(np.int32) if len(data) < 2**31 else indptr
         diagonal = sparse.csr_array((data, indices.view(np.int32), pointers), (n, n)).diagonal()
@@ -84,43 +69,6 @@ class Analysis:
         if self._spent + size > self._budget:
             raise TooLargeError(self._n, self._spent + size, self._budget)
 
-    def _form_gram(self, B: Matrix) -> tuple[Array, Array, Array]:
-        n, lengths, entry = self._n, np.diff(B.indptr), self.dtype.itemsize + 4
-        longest = float(lengths.max(initial=0))
-        self._afford(max(B.nnz * (entry + 8), longest**2 * entry))
-        columns = interruptible(B.tocsc) if B.nnz > _WORK else B.tocsc()
-        # A row of the result has at most as many entries as it takes operations.
-        work = np.diff(columns.indptr) * longest
-        if longest > 4 * lengths.mean():
-            used = np.flatnonzero(work)
-            work[used] = np.add.reduceat(
-                lengths[columns.indices], columns.indptr[used], dtype=float
-            )
-        total, room = np.cumsum(work + 1), np.minimum(work, n)
-        share = min(max(total[-1] / 4, 2**20, 8 * n), _WORK, max(self._budget // (32 * entry), n))
-        cuts = np.searchsorted(total, np.arange(share, total[-1], share))
-        parts = [slice(*ends) for ends in pairwise(np.unique([0, *cuts, n]))]
-        block, transposed = as_block(B), as_block(columns)
-
-        def form(part: slice) -> tuple[Array, Array, Array]:
-            size, ends = int(room[part].sum()), np.zeros(part.stop - part.start + 1, np.int64)
-            data, indices = np.empty(size, self.dtype), np.empty(size, np.uint32)
-            scratch = np.zeros(n, self.dtype), np.full(n, -1, np.int32)
-            sparse_gram(block, cut(transposed, part), *scratch, data, indices, ends[1:])
-            for array in (data, indices):
-                array.resize(ends[-1], refcheck=False)
-            return data, indices, np.diff(ends)
-
-        pieces, size = [], 0
-        for start in range(0, len(parts), 8):
-            wave = map_threaded(form, parts[start : start + 8])
-            pieces += wave
-            size += entry * sum(len(piece[0]) for piece in wave)
-            self._afford(2 * size)  # joining the pieces copies them
-        self._spend(size)
-        data, indices, counts = map(np.concatenate, zip(*pieces, strict=True))
-        return data, indices, np.concatenate(([0], np.cumsum(counts)))
-
     def _order(self) -> tuple[Array, Array]:
         """The order of the columns, and the sizes of the supernodes."""
         n, (_, indices, indptr) = self._n, self.gram
@@ -140,7 +88,7 @@ class Analysis:
         while state["left"]:
             if state["free"] + n > len(lists):
                 lists = _grown(lists, state["free"], 2 * state["free"] + 4 * n)
-            ordering.eliminate(lists, nodes, heads, hashes, pivots, states, _WORK)
+            ordering.eliminate(lists, nodes, heads, hashes, pivots, states, WORK)
             clique = float(state["least"]) if state["left"] else 0.0
             entries = state["entries"] + (clique**2 + dense**2) / 2
             self._afford(entries * self.dtype.itemsize + 4 * state["free"])

@@ -1,0 +1,109 @@
+"""Recognising differences, comparisons and fixed effects in a sparse A.
+
+On the right choice of columns, most rows of such a matrix are the edges of a graph; see
+`ko_linop._kernels.graph`. The normal matrix there is the graph's Laplacian, up to signs.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from .._kernels import graph as kernels
+from .._rows.base import Rows
+from .._rows.blocks import as_block
+from .._typing import Array, Matrix
+from . import costs
+from .nullvectors import NullVectors
+
+#: The rows that are looked at first, and the most sets of dummies that are paired.
+_SAMPLE, _SETS = 512, 8
+
+
+class Structure:
+    """What has been recognised in one matrix. Its rungs share it."""
+
+    def __init__(self) -> None:
+        self._is_graph_like: bool | None = None
+        self._found: tuple[Array | None, NullVectors] | None = None
+
+    def is_graph_like(self, rows: Rows) -> bool:
+        if self._is_graph_like is None:
+            self._is_graph_like = _has_twins(rows)
+        return self._is_graph_like
+
+    def is_large_graph(self, rows: Rows) -> bool:
+        """Its exact factor may well fill in, and cheaper rungs have a good chance."""
+        return rows.shape[1] > costs.SAFE_ORDER and self.is_graph_like(rows)
+
+    def graph(self, rows: Rows) -> tuple[Array | None, NullVectors]:
+        """The members of the best graph, if there is one, and the null vectors of them all."""
+        if not self._found:
+            A = rows.load() if self.is_graph_like(rows) else None
+            choices = [] if A is None else _memberships(A := sparse.csr_array(A))
+            found = [sparse.csc_array((rows.shape[1], 0)), *(_null_vectors(A, c) for c in choices)]
+            self._found = choices[0] if choices else None, NullVectors(sparse.hstack(found, "csc"))
+        return self._found
+
+
+def _has_twins(rows: Rows) -> bool:
+    """Whether many rows in a sample have two entries of one size. This compiles nothing."""
+    if rows.matrix_free or not rows.is_sparse or max(rows.shape) >= 2**30:
+        return False
+    sample = sparse.csr_array(rows.read(_sample(rows.shape[0])))
+    owners, sizes = _sorted_in_rows(sample, abs(sample.data))
+    is_twin = (np.diff(owners) == 0) & (np.diff(sizes) == 0) & (sizes[1:] > 0)
+    several = int(np.count_nonzero(np.diff(sample.indptr) > 1))
+    return 2 * len(np.unique(owners[1:][is_twin])) > several
+
+
+def _sample(m: int) -> Array:
+    return np.unique(np.random.default_rng(0).integers(m, size=_SAMPLE))
+
+
+def _sorted_in_rows(matrix: Matrix, values: Array) -> tuple[Array, Array]:
+    owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return owners, values[np.lexsort((values, owners))]
+
+
+def _memberships(A: Matrix) -> list[Array]:
+    """Choices of columns on which the rows may be edges, the best first."""
+    n = A.shape[1]
+    counts, before = np.zeros(n, np.int64), np.full(n, -1)
+    kernels.tally_columns(as_block(A), counts, before)
+    sets = _sets(before)
+    if len(sets) > 1 and 2 * (len(sets[0]) + len(sets[1])) > n:
+        pairs, columns = itertools.combinations(sets[:_SETS], 2), np.arange(n)
+        return [_within(columns, one) | _within(columns, other) for one, other in pairs]
+    # Covariates have more entries than other columns. Set aside enough to leave most rows two.
+    sample = A[_sample(A.shape[0])]
+    ranked, firsts = _sorted_in_rows(sample, counts[sample.indices])[1], sample.indptr[:-1]
+    third = ranked[firsts[np.diff(sample.indptr) > 2] + 2]
+    limit = np.sort(third)[len(firsts) // 16 :].min(initial=len(before) + A.shape[0])
+    return [counts < limit] if 2 * np.count_nonzero(counts < limit) > n else []
+
+
+def _within(columns: Array, span: range) -> Array:
+    return (span.start <= columns) & (columns < span.stop)
+
+
+def _sets(before: Array) -> list[range]:
+    """The runs of columns in which no row has two entries, the longest first, if they are few."""
+    found, start = list[range](), 0
+    while start < len(before) and len(found) < 256:
+        clashes = before[start:] >= start
+        found.append(range(start, start + (int(clashes.argmax()) or len(clashes))))
+        start = found[-1].stop
+    return sorted(found, key=len, reverse=True) if start == len(before) else []
+
+
+def _null_vectors(A: Matrix, is_member: Array) -> Matrix:
+    """As columns: the signs on each connected set of members that A sends to exactly zero."""
+    n = A.shape[1]
+    roots, signs, is_tied = np.arange(n), np.ones(n, np.int8), np.zeros(n, bool)
+    kernels.connect(as_block(A), is_member, roots, signs, is_tied)
+    is_null = np.bincount(roots, minlength=n) > 1
+    is_null[roots[is_tied & is_member]] = False
+    columns, labels = np.flatnonzero(is_null[roots]), np.cumsum(is_null) - 1
+    entries = signs[columns] * 1.0, (columns, labels[roots[columns]])
+    return sparse.csc_array(entries, (n, labels[-1] + 1))
