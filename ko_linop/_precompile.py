@@ -37,6 +37,18 @@ def exercise(dtype: str, layout: str) -> None:
             A = _matrix(m, 1200, dtype, layout, density=0.004)
             for sides in (b, np.column_stack([b, b, b])):
                 solve(A, sides, method="factored")
+            for reach in (1, 300):  # for an approximate factor, and for the Gram matrix
+                A = _graph(reach, dtype, layout)
+                solve(A, np.cos(np.arange(A.shape[0]) ** 2.0).astype(dtype), maxiter=150)
+
+
+def _graph(reach: int, dtype: str, layout: str) -> Matrix:
+    """Differences around a ring, between unknowns that are up to `reach` apart."""
+    rng, m, n = np.random.default_rng(0), 300_000, 30_000
+    first = rng.integers(n, size=m)
+    ends = np.sort(np.c_[first, (first + 1 + rng.integers(reach, size=m)) % n]).ravel()
+    values = np.outer(np.exp(np.cos(first) * 2), [1, -1]).ravel().astype(dtype)
+    return _indexed(sparse.csr_array((values, ends, np.arange(0, 2 * m + 1, 2)), (m, n)), layout)
 
 
 def _matrix(m: int, n: int, dtype: str, layout: str, density: float = 0.06) -> Matrix:
@@ -46,6 +58,9 @@ def _matrix(m: int, n: int, dtype: str, layout: str, density: float = 0.06) -> M
     A[:, 0] = A[:, 1]
     if layout == "dense":
         return A.astype(dtype)
-    matrix = sparse.csr_array(A.astype(dtype))
+    return _indexed(sparse.csr_array(A.astype(dtype)), layout)
+
+
+def _indexed(matrix: Matrix, layout: str) -> Matrix:
     matrix.indices, matrix.indptr = matrix.indices.astype(layout), matrix.indptr.astype(layout)
     return matrix

@@ -34,6 +34,7 @@ SECTIONS = {
     "sweeps": steps.sparse_sweeps,
     "ct": tomography.reconstruction,
     "large": large.sparse_scaling,
+    "growth": large.graph_scaling,
     "disk": large.out_of_core,
     "dask": cluster.against_lsqr,
     "operators": storage.operators,

@@ -3,6 +3,7 @@
 import resource
 import tempfile
 import time
+import tracemalloc
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from ..benchmarks.common import (
     scattered,
     size,
 )
+from ..benchmarks.graphs import FAMILIES
 from ..tables import Table, figure, shape, times
 
 COLUMNS = 100
@@ -123,27 +125,57 @@ def sparse_scaling() -> Table:
         yield [name, *in_new_process(_under_cap, build)]
 
 
+def graph_scaling() -> Table:
+    yield ["problem", "shape", "iterations", "seconds", "MB beyond A and b", "check"]
+    for name in FAMILIES:
+        for m in (1_010_000, 10_100_000):
+            yield [name, *in_new_process(_graph, name, size(m, m // 400))]
+
+
+def _graph(name: str, m: int) -> list[Any]:
+    A = FAMILIES[name](min(m, 500_000))
+    ko_linop.solve(A, right_hand_side(A, noise=0.1))  # which loads the kernels
+    A = FAMILIES[name](m)
+    b = right_hand_side(A, noise=0.1)
+    tracemalloc.start()
+    start = time.perf_counter()
+    result = ko_linop.solve(A, b, rtol=1e-6)
+    seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+    assert result.converged
+    return [
+        shape(A),
+        result.iterations,
+        figure(seconds),
+        figure(peak / 1e6),
+        _check(A, b, result.x),
+    ]
+
+
+def _check(A: Any, b: np.ndarray, x: np.ndarray) -> str:
+    """The largest cosine between r and a column, or |r| / |b| if that is less."""
+    r = b - A @ x
+    cosines = abs(r @ A) / (np.sqrt((A * A).sum(axis=0)) + 1e-300) / norm(r)
+    return f"{min(cosines.max(), norm(r) / norm(b)):.0e}"
+
+
 def _expander(m: int, n: int) -> Any:
     return (scattered(m, n, 8) * np.logspace(-3, 3, n)).tocsr()
 
 
 def _under_cap(build: Any) -> list[Any]:
-    """The check is the largest cosine between r and a column, or |r| / |b| if that is less."""
     A = build()
     b = right_hand_side(A, noise=0.1)
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     ko_linop.solve(A, b, rtol=1e-6)
     start = time.perf_counter()
     result = ko_linop.solve(A, b, rtol=1e-6)
-    seconds, r = time.perf_counter() - start, b - A @ result.x
+    seconds = time.perf_counter() - start
     assert result.converged
-    cosines = abs(r @ A) / (np.sqrt((A * A).sum(axis=0)) + 1e-300) / norm(r)
-    check = f"{min(cosines.max(), norm(r) / norm(b)):.0e}"
     return [
         shape(A),
         result.method,
         result.iterations,
         figure(seconds),
         figure(peak_megabytes()),
-        check,
+        _check(A, b, result.x),
     ]

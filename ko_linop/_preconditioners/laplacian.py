@@ -110,6 +110,10 @@ class LaplacianRung(Rung):
         making = left * costs.SAMPLED_ENTRY * max(math.log2(1 + edges / n), 1)
         return making + _ITERATIONS * each * math.sqrt(system.width)
 
+    def risk(self, system: System) -> float:
+        """Where an exact factor is sure to be quick, that also tells the rank."""
+        return 1 if self.result or self.structure.is_large_graph(system.rows) else 16
+
     def build(self, system: System) -> None:
         if not (work := self._elimination):
             self._elimination = self._begin(system)

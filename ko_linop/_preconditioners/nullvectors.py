@@ -3,34 +3,34 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import norm as norm_of
 
 from .._linalg import adjoint, norm
 from .._typing import Array, Matrix
 
 
 class NullVectors:
-    """The columns of a sparse matrix. They may overlap and depend on one another."""
+    """The columns of some sparse matrices. They may overlap and depend on one another."""
 
-    def __init__(self, vectors: Matrix) -> None:
-        lengths = np.sqrt(abs(vectors.multiply(vectors.conj())).sum(axis=0))
-        self._N = N = sparse.csc_array(
-            vectors @ sparse.diags_array(1 / lengths, shape=(len(lengths),) * 2)
-        )
-        self._gram = sparse.csr_array(adjoint(N) @ N)
-
-    @classmethod
-    def none(cls, n: int) -> "NullVectors":
-        return cls(sparse.csc_array((n, 0)))
+    def __init__(self, *matrices: Matrix) -> None:
+        self._matrices = [matrix for matrix in matrices if matrix.shape[1]]
+        if self._matrices:
+            N = sparse.hstack(self._matrices, "csc")
+            N = N @ sparse.diags_array(1 / norm_of(N, axis=0))
+            self._matrices, self._gram = [N], sparse.csr_array(adjoint(N) @ N)
 
     def __len__(self) -> int:
-        return int(self._N.shape[1])
+        return sum(N.shape[1] for N in self._matrices)
 
     def extended(self, vector: Array) -> "NullVectors":
-        return NullVectors(sparse.hstack([self._N, sparse.csc_array(vector[:, None])], "csc"))
+        return NullVectors(*self._matrices, sparse.csc_array(vector[:, None]))
 
-    def support(self) -> Array:
-        """Which unknowns take part."""
-        return np.bincount(self._N.indices, minlength=self._N.shape[0]) > 0
+    def support(self, n: int) -> Array:
+        """Which of the n unknowns take part."""
+        is_part = np.zeros(n, bool)
+        for N in self._matrices:
+            is_part[N.nonzero()[0]] = True
+        return is_part
 
     def remove(self, values: Array) -> Array:
         """The part of a vector, or of each column, that is orthogonal to them."""
@@ -38,7 +38,7 @@ class NullVectors:
             return values
         if values.ndim == 2:
             return np.column_stack([self.remove(column) for column in values.T])
-        rest, N = values, self._N
+        rest, N = values, self._matrices[0]
         for _ in range(3):  # a pass may cancel nearly all of it
             along = adjoint(N) @ rest
             # Less than this is rounding, on which CG would diverge if the vectors are dependent.

@@ -34,15 +34,18 @@ class Structure:
 
     def is_large_graph(self, rows: Rows) -> bool:
         """Its exact factor may well fill in, and cheaper rungs have a good chance."""
-        return rows.shape[1] > costs.SAFE_ORDER and self.is_graph_like(rows)
+        if rows.shape[1] <= costs.SAFE_ORDER or not self.is_graph_like(rows):
+            return False
+        # Rows that would have to be loaded are taken on trust until they have been.
+        return (not self._found and rows.in_memory() is None) or self.graph(rows)[0] is not None
 
     def graph(self, rows: Rows) -> tuple[Array | None, NullVectors]:
         """The members of the best graph, if there is one, and the null vectors of them all."""
         if not self._found:
             A = rows.load() if self.is_graph_like(rows) else None
             choices = [] if A is None else _memberships(A := sparse.csr_array(A))
-            found = [sparse.csc_array((rows.shape[1], 0)), *(_null_vectors(A, c) for c in choices)]
-            self._found = choices[0] if choices else None, NullVectors(sparse.hstack(found, "csc"))
+            null = NullVectors(*(_null_vectors(A, is_member) for is_member in choices))
+            self._found = choices[0] if choices else None, null
         return self._found
 
 
@@ -91,7 +94,8 @@ def _sets(before: Array) -> list[range]:
     """The runs of columns in which no row has two entries, the longest first, if they are few."""
     found, start = list[range](), 0
     while start < len(before) and len(found) < 256:
-        clashes = before[start:] >= start
+        is_short = before[start : start + _SAMPLE].max() >= start
+        clashes = before[start : start + _SAMPLE if is_short else None] >= start
         found.append(range(start, start + (int(clashes.argmax()) or len(clashes))))
         start = found[-1].stop
     return sorted(found, key=len, reverse=True) if start == len(before) else []

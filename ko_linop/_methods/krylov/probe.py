@@ -53,7 +53,7 @@ class Probe:
         self._state["damp"] = system.damp if M.solve else 0
         self._rng, self._inverse, self._chance = np.random.default_rng(_SEED), 0.0, 1.0
         self._draws = _SINGLE_DRAWS if system.eps > 2.0**-52 else 1
-        self._null = None if M.keeps_nearest else M.null or NullVectors.none(len(norms))
+        self._null = None if M.keeps_nearest else M.null or NullVectors()
         self._room = min(_MOST_NULL, system.rows.memory // (64 * len(norms))) * (self._draws == 1)
         self._draw()
 
@@ -118,8 +118,8 @@ class Probe:
         if not self._null:
             return found
         if dependent is None:
-            return found._replace(dependent=self._null.support(), null=self._null)
-        return found._replace(dependent=dependent | self._null.support())
+            return found._replace(dependent=self._null.support(len(z)), null=self._null)
+        return found._replace(dependent=dependent | self._null.support(len(z)))
 
     def _has_learnt(self, z: Array) -> bool:
         """Keep the null vector z, unless it is quicker to solve again with a shared scale."""
@@ -129,7 +129,7 @@ class Probe:
         # Rounding in a column that takes no part would outweigh the rest if that column is small.
         is_part = left > 2.0**-47 * min(math.sqrt(self._state["dnorm2"]) + 1, 1e5) * norm(left)
         if not self._follows_m:
-            weights = self._weights[is_part | self._null.support()]
+            weights = self._weights[is_part | self._null.support(len(z))]
             # With unit columns, the square of what is left of z is about the dimension.
             if weights.max() <= UNEVEN_COLUMNS * weights.min() or norm(left) ** 2 > 2 * self._room:
                 return False

@@ -53,12 +53,12 @@ class Recurrence:
         self._products = rows.products if rows.products and rows.products.rmatvec else None
         # Threads that share a pass each need vectors of length n, and cannot share M. So where
         # those are the greater cost and there are sure to be two columns, each takes a column.
-        is_long = (
-            n > _LONG and rows.row_entries < 8 and not (M.keeps_nearest or M.spectrum or M.solve)
-        )
-        self._is_by_columns = (
-            (M.is_reentrant or is_long) and not self._products and rows.resident is not None
-        )
+        self._is_by_columns = False
+        if not self._products and rows.resident is not None:
+            has_probe = not (M.keeps_nearest or M.spectrum or M.solve)
+            self._is_by_columns = M.is_reentrant or (
+                has_probe and n > _LONG and rows.row_entries < 8
+            )
         is_shared = not (self._products or self._is_by_columns or system.b.ndim > 1)
         cuts, self._board = over(rows).kernel_parts() if is_shared else None, None
         self._gram: Rows | None = None
