@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ko_linop import Status, as_row_operator, prepare, solve
 from ko_linop._auto import ladder
+from ko_linop._kernels import sampled
 from ko_linop._preconditioners.laplacian import LaplacianRung
 from ko_linop._preconditioners.sparse import SparseRung
 
@@ -69,7 +70,7 @@ def test_the_least_norm_at_a_tight_tolerance(name, approximate):
 
 @pytest.mark.parametrize("first", [0, 100])
 def test_generated_graphs(first):
-    verdicts = {seed: stress.run_graph(seed) for seed in [*range(first, first + 100), 1058]}
+    verdicts = {seed: stress.run_graph(seed) for seed in [*range(first, first + 100), 329, 1058]}
     assert {s: v for s, v in verdicts.items() if v not in ("ok", "unclear", "gave up")} == {}
     assert list(verdicts.values()).count("gave up") <= 5
 
@@ -112,6 +113,20 @@ def test_prepare_keeps_the_approximate_factor_and_can_be_pickled(monkeypatch):
     result = pickle.loads(pickle.dumps(prepared)).solve(2 * b, rtol=1e-11)
     assert_close(result.x, 2 * x, 1e-7)
     assert result.iterations < 100
+
+
+def test_an_interrupted_factor_is_begun_again(monkeypatch):
+    (A, b, x), eliminate = large_grid(30), sampled.eliminate
+
+    def interrupted(*arguments):
+        eliminate(*arguments)
+        raise KeyboardInterrupt
+
+    prepared = prepare(A)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(sampled, "eliminate", interrupted)
+        prepared.solve(b)
+    assert_close(prepared.solve(b, rtol=1e-11).x, x, 1e-7)
 
 
 def test_a_budget_too_small_for_the_approximate_factor():

@@ -130,3 +130,11 @@ def test_no_false_success_where_a_step_on_the_face_would_free_more_unknowns():
     A, b = sparse.csr_array(exponentials(100, 400)), decays(100, 1e-4)
     result = solve(as_row_operator(A, memory=10**6), b, bounds=(0, None))
     assert result.residual_norm == pytest.approx(least(A.toarray(), b), rel=1e-9)
+
+
+@pytest.mark.parametrize("memory", [2**30, 2**14])
+def test_without_a_tolerance_it_runs_to_the_cap_and_stays_right(memory):
+    A, b, _ = system(300, 40, noise=0.5)
+    result = solve(as_row_operator(A, memory=memory), b, bounds=(0, None), rtol=0, maxiter=300)
+    assert (result.status, result.iterations) == (Status.ITERATION_LIMIT, 300)
+    assert_close(result.x, optimize.nnls(A, b)[0], 1e-9)

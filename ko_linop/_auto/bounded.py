@@ -58,9 +58,8 @@ def exact_way(system: System, known: Known) -> tuple[float, Make]:
     rows, (m, n), parts = system.rows, system.rows.shape, costs.parts(system.rows)
 
     def steps_time(height: int) -> float:
-        return (
-            system.width * min(height, n) * step_time(system, (height, n), min(height, n) / 2, True)
-        )
+        free = min(height, n)
+        return system.width * free * step_time(system, (height, n), free / 2, True)
 
     if known.columns:
         return steps_time(known.columns.R.shape[0]), _copy
@@ -69,17 +68,14 @@ def exact_way(system: System, known: Known) -> tuple[float, Make]:
         reading = math.inf  # finding its rows would take more products than the cap allows
     compressing = copying = math.inf
     if dense_bytes(n, rows.dtype) <= rows.memory:
-        gram = costs.gram_operations(rows) * costs.SPARSE_ENTRY if _is_sparse(system) else None
-        gram = m * n * n * costs.PRODUCT_FLOP * parts**2 if gram is None else gram
+        gram = m * n * n * costs.PRODUCT_FLOP * parts**2
+        if not rows.matrix_free and rows.is_sparse:
+            gram = costs.gram_operations(rows) * costs.SPARSE_ENTRY
         factor = 8 * costs.START + 6 * n**3 * costs.FACTOR_FLOP * parts**2
         compressing = reading + gram + factor + steps_time(parts * n)
     if 40 * height(system) * n <= rows.memory and not over(rows).sections:
         copying = reading + 8 * height(system) * n * costs.VECTOR_ENTRY + steps_time(height(system))
     return (compressing, _compress) if compressing < copying else (copying, _copy)
-
-
-def _is_sparse(system: System) -> bool:
-    return not system.rows.matrix_free and system.rows.is_sparse
 
 
 def is_cheap(system: System, time: float) -> bool:
@@ -128,7 +124,7 @@ class Bounded(Planned):
         self._stages, status = [projected, exact], None
         going, owed = list(self._stages), 0.0
         while going:
-            is_ahead = exact.objective < projected.objective
+            is_ahead = exact in going and exact.objective < projected.objective
             if _PATIENCE * projected.spent >= exact_time and not is_ahead:
                 break
             # In long turns, since BLAS's threads go on spinning for a while after each.

@@ -31,8 +31,15 @@ class ApproximateFactor(Preconditioner):
     def __init__(self, L: sampled.Columns, null: NullVectors, system: System) -> None:
         self._L, self._weights, self.null = L, system.weights(), null
         self.is_safe = system.damp >= FIRM * self._weights.max()
+        self._is_faintly_damped = system.damp > 0 and not self.is_safe
 
     def solve(self, values: Array) -> Array:
+        # Faint damping turns a null vector into a weak direction, which would have to be resolved.
+        if self.null and self._is_faintly_damped:
+            return self.null.remove(self._substitute(self.null.remove(values)))
+        return self._substitute(values)
+
+    def _substitute(self, values: Array) -> Array:
         result = np.empty(values.shape, values.dtype, order="F")
         work = np.empty(len(values), double(values.dtype))
         for b, x in zip(np.asfortranarray(values).T, result.T, strict=True):
@@ -115,21 +122,20 @@ class LaplacianRung(Rung):
         return 1 if self.result or self.structure.is_large_graph(system.rows) else 16
 
     def build(self, system: System) -> None:
-        if not (work := self._elimination):
+        # Not kept meanwhile, since Ctrl-C could leave it half changed.
+        work, self._elimination, memory = self._elimination, None, system.rows.memory
+        if not work:
             self._elimination = self._begin(system)
             self.is_ruled_out = not self._elimination
             return
         goal = work.entries + _STAGE
-        while work.entries < goal and work.size <= system.rows.memory:
+        while work.entries < goal and work.size <= memory:
             if not work.advance():
                 null = self.structure.graph(system.rows)[1]
-                self.result, self._elimination = (
-                    ApproximateFactor(work.factor(), null, system),
-                    None,
-                )
+                self.result = ApproximateFactor(work.factor(), null, system)
                 return
-        if work.size > system.rows.memory:
-            self.is_ruled_out, self._elimination = True, None
+        self.is_ruled_out = work.size > memory
+        self._elimination = None if self.is_ruled_out else work
 
     def _begin(self, system: System) -> Elimination | None:
         rows, (m, n) = system.rows, system.rows.shape

@@ -21,6 +21,8 @@ from .stage import Point, Stage, measure
 ITERATION = 5e7
 #: The steps for each unknown after which the method is taken to be going round in a circle.
 _STEPS = 64
+#: The most times that the solution is measured and refined.
+_ROUNDS = 8
 
 
 def step_time(system: System, shape: tuple[int, int], free: float, is_array: bool) -> float:
@@ -53,7 +55,7 @@ class Exact(Stage):
         z = np.tile(np.clip(0, low, high), (len(targets), 1)) if z is None else z
         if is_solved and not (yield from self._minimise(z, targets, is_warm)):
             return
-        while True:
+        for _ in range(_ROUNDS):
             self.point = point = measure(system, self._x(z))
             if is_solved and columns.is_whole:
                 self._show_distance(z)
@@ -69,6 +71,8 @@ class Exact(Stage):
                 self._show_distance(z)
                 if self.rule.status.all():
                     return
+        while system.is_endless:  # it is to run to the cap, and has nothing left to do
+            yield
 
     def _targets(self) -> Array:
         return np.atleast_2d(self._columns.target(self.system, self.point).T)

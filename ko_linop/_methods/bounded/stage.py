@@ -103,7 +103,7 @@ class Stage(Method):
 
     def advance(self, iterations: int, steps: int) -> Status | None:
         self.iterations += 1
-        if next(self._work, True) and not self.system.is_endless:  # it can go no further
+        if next(self._work, True):  # it can go no further
             self._close(self.check() or Status.STALLED)
         return self._status()
 

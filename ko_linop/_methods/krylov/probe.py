@@ -60,7 +60,8 @@ class Probe:
     def _draw(self) -> None:
         self._draws -= 1
         self._state["steps"] = self._state["dnorm2"] = 0
-        self._start(self._rng.standard_normal(len(self._spread)) * self._spread)
+        z = self._rng.standard_normal(len(self._spread)) * self._spread
+        self._start(self._null.remove(z) if self._null and self._state["damp"] else z)
 
     def _start(self, z: Array) -> None:
         with np.errstate(over="ignore"):

@@ -28,6 +28,18 @@ _PADDING = 32
 _LONG = 2**16
 
 
+def _suits_a_thread_each(rows: Rows, M: Preconditioner) -> bool:
+    """Whether each column should have a thread to itself.
+
+    Threads that share a pass each need vectors of length n, and cannot share M. Those may be the
+    greater cost, and beside such an M the probe makes a second column.
+    """
+    if rows.resident is None:
+        return False
+    has_probe = not (M.keeps_nearest or M.spectrum or M.solve)
+    return M.is_reentrant or (has_probe and rows.shape[1] > _LONG and rows.row_entries < 8)
+
+
 class Recurrence:
     """`state` is for the columns of b, with fields shaped like ``b[0]``. `spare` is for the last.
 
@@ -51,28 +63,25 @@ class Recurrence:
             self._scales[0] = M.scale
         self._start, self._us = system.x0, [system.no_vector] * 2
         self._products = rows.products if rows.products and rows.products.rmatvec else None
-        # Threads that share a pass each need vectors of length n, and cannot share M. So where
-        # those are the greater cost and there are sure to be two columns, each takes a column.
-        self._is_by_columns = False
-        if not self._products and rows.resident is not None:
-            has_probe = not (M.keeps_nearest or M.spectrum or M.solve)
-            self._is_by_columns = M.is_reentrant or (
-                has_probe and n > _LONG and rows.row_entries < 8
-            )
-        is_shared = not (self._products or self._is_by_columns or system.b.ndim > 1)
-        cuts, self._board = over(rows).kernel_parts() if is_shared else None, None
+        self._is_by_columns = not self._products and _suits_a_thread_each(rows, M)
         self._gram: Rows | None = None
         #: For the column of b and the spare one, while their passes go by the Gram matrix.
         self._by_gram: dict[int, GramPasses] = {}
-        if cuts is not None:
-            count, dtype, tallest = len(cuts) - 1, system.b.dtype, int(np.diff(cuts).max())
-            shares, pair = np.empty((count, 2 * n + _PADDING), dtype), np.empty(2 * n, dtype)
-            tickets, counters = np.zeros(count, np.int64), np.zeros(5, np.int64)
-            counters[team.TURNS] = tallest * rows.row_entries // (8 if rows.is_sparse else 24)
-            self._board = team.Board(cuts, shares, np.zeros((count, 2)), tickets, pair, counters)
-            self._us = list(np.empty((2, len(system.b)), dtype))
-            self._helpers, self._started = min(thread_limit(), count) - 1 if count > 1 else 0, 0
-            self._workspace = partial(np.empty, (3, max(tallest, 2 * n)), dtype)
+        is_shared = not (self._products or self._is_by_columns or system.b.ndim > 1)
+        cuts = over(rows).kernel_parts() if is_shared else None
+        self._board = None if cuts is None else self._form_team(cuts)
+
+    def _form_team(self, cuts: Array) -> team.Board:
+        """For threads that share each pass, and wait in the kernel for the next."""
+        rows, dtype, (m, n) = self._system.rows, self._system.b.dtype, self._system.rows.shape
+        count, tallest = len(cuts) - 1, int(np.diff(cuts).max())
+        shares, pair = np.empty((count, 2 * n + _PADDING), dtype), np.empty(2 * n, dtype)
+        tickets, counters = np.zeros(count, np.int64), np.zeros(5, np.int64)
+        counters[team.TURNS] = tallest * rows.row_entries // (8 if rows.is_sparse else 24)
+        self._us = list(np.empty((2, m), dtype))
+        self._helpers, self._started = min(thread_limit(), count) - 1 if count > 1 else 0, 0
+        self._workspace = partial(np.empty, (3, max(tallest, 2 * n)), dtype)
+        return team.Board(cuts, shares, np.zeros((count, 2)), tickets, pair, counters)
 
     @property
     def shares_passes(self) -> bool:
