@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from ko_linop import ConvergenceWarning, lsqr, solve
+from ko_linop import ConvergenceWarning, as_row_operator, lsqr, solve
 
 from .helpers import system
 
@@ -70,5 +70,7 @@ def test_a_direction_that_only_single_precision_loses(store):
     assert solve(store(A), b).residual_norm == pytest.approx(
         np.linalg.lstsq(A - [0, 5e6], b)[1][0] ** 0.5
     )
+    unfactored = as_row_operator(store(A.astype("f")), memory=1)
+    assert "double precision" in solve(unfactored, b.astype("f")).message
     exact = np.c_[k**0, k, k + 1].astype("f")
     assert "precision" not in solve(store(exact), b.astype("f")).message

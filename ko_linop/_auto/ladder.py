@@ -18,7 +18,7 @@ from .._methods.options import Options
 from .._methods.plan import Planned, Work
 from .._methods.sweeps.method import Sweeps
 from .._preconditioners import costs
-from .._preconditioners.base import Factor
+from .._preconditioners.base import Factor, Rung
 from .._preconditioners.dense import TINY
 from .._result import SUCCESSES, Status
 from .._rows.blocks import is_sparse
@@ -110,14 +110,21 @@ class Ladder(Planned):
             return found or Iteration(system, self._table.required_factor(), system.x0)
         is_ready = known.factor and not system.stops_at_noise
         most = max(opening_allowance(system), costs.ready_time(system.rows) if is_ready else 0)
-        found = (yield from self._climb(x, most)) if self._method == "auto" else None
+        found = (yield from self._climb(x, most, self._early())) if self._method == "auto" else None
         return found or Iteration(system, known.plain, x)
 
-    def _climb(self, x: Array, most: float) -> Work[Iteration | None]:
+    def _early(self) -> list[Rung]:
+        """The rungs that may be worth having from the start. For a large graph all may."""
+        is_graph = self._known.structure.is_large_graph(self.system.rows)
+        return self._rungs if is_graph else self._known.exact
+
+    def _climb(
+        self, x: Array, most: float, rungs: list[Rung] | None = None
+    ) -> Work[Iteration | None]:
         """An iteration from x with the cheapest rung, if that takes at most so many nanoseconds."""
         system, first = self.system, None
         while True:
-            rung, time = self._table.cheapest(self._rungs)
+            rung, time = self._table.cheapest(self._rungs if rungs is None else rungs)
             if not rung or time > most:
                 return None
             if M := rung.result:
@@ -137,7 +144,7 @@ class Ladder(Planned):
             return (yield from self.run(stage)), None
         each, forecast = costs.iteration_time(system.rows) * stage.M.effort, Forecast(stage)
         # An earlier review could not end the stage, or would cost more than the iterations.
-        wait = max(self._table.cheapest(self._rungs)[1] / (2 * REACH), costs.START) / each
+        wait = max(self._table.cheapest(self._early())[1] / (2 * REACH), costs.START) / each
         due = int(min(max(wait, 2), NoiseFitting.FIRST))
         is_watched = not (system.maxiter or system.damp or system.is_endless)
         noise = NoiseFitting(system.b_norm) if is_watched else None

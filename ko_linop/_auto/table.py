@@ -27,7 +27,7 @@ class Known:
     """What has been worked out about one matrix, at one scale and in one precision."""
 
     def __init__(self) -> None:
-        structure = Structure()
+        self.structure = structure = Structure()
         self.plain, self.rungs = Preconditioner(), [make(structure) for make in RUNGS]
         self.exact = [rung for rung in self.rungs if rung.is_exact]
         self.norms = ColumnNorms()

@@ -121,7 +121,13 @@ class Iteration(Method):
             is_sure = not (self.cycle and self.cycle.spectrum) or self.cycle.spectrum.is_sure
             is_known = self.M.scale is not None or (self.M.spectrum and not system.rows.matrix_free)
             weights = system.weights() if is_known else None
-            return found._replace(at_floor=at_floor | (not is_sure), weights=weights)
+            known = self.M.spectrum  # in single precision a probe cannot tell weak from null
+            is_coarse = bool(known and known.dependent is not None and not known.null)
+            return found._replace(
+                at_floor=at_floor | (not is_sure),
+                weights=weights,
+                is_coarse=is_coarse and system.b.dtype.char in "fF",
+            )
         noisy: Any = False
         condition = factor.condition or 0.0
         if condition > 1e3:
