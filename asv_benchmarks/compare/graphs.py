@@ -56,6 +56,19 @@ def _by_hand(problem: Problem, make: Callable[..., Any], iterations: int, **opti
     return linalg.cg(G, problem.b @ A, maxiter=iterations, M=M, **{"rtol": 0, **options})[0]
 
 
+def _with_solution(name: str, A: Any, b: np.ndarray) -> Problem:
+    """CG's iterate with the least gradient, since past convergence it drifts on a singular G."""
+    best = np.inf, b
+
+    def look(x: np.ndarray) -> None:
+        nonlocal best
+        fit = A @ x
+        best = min(best, (norm((b - fit) @ A), fit), key=lambda pair: pair[0])
+
+    _by_hand(Problem(name, A, b, b), _approximate, 100, rtol=1e-13, callback=look)
+    return Problem(name, A, b, best[1])
+
+
 def _iterations_needed(problem: Problem, make: Callable[..., Any]) -> int | None:
     """Within 2%, in the peer's favour. None if it takes too long."""
     count, deadline = 0, time.perf_counter() + PATIENCE
@@ -93,8 +106,7 @@ def against_cg() -> Table:
     for name in NAMES:
         if not (found := generated_problem(name)):
             return
-        rough = Problem(name, *found, found[1])
-        problem = rough._replace(fit=found[0] @ _by_hand(rough, _approximate, 200, rtol=1e-12))
+        problem = _with_solution(name, *found)
         counts = {make: _iterations_needed(problem, make) for make in (_diagonal, _approximate)}
         sides = [partial(_by_hand, problem, *pair) for pair in counts.items() if pair[1]]
         (ours, *theirs), (result, *_) = race(problem.solve, *sides, rounds=2)

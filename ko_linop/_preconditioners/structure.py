@@ -18,6 +18,8 @@ from .nullvectors import NullVectors
 
 #: The rows that are looked at first, and the most sets of dummies that are paired.
 _SAMPLE, _SETS = 512, 8
+#: With more entries than this in a row, on average, a graph is too small a part of A.
+_LONGEST = 128
 
 
 class Structure:
@@ -34,7 +36,7 @@ class Structure:
 
     def is_large_graph(self, rows: Rows) -> bool:
         """Its exact factor may well fill in, and cheaper rungs have a good chance."""
-        if rows.shape[1] <= costs.SAFE_ORDER or not self.is_graph_like(rows):
+        if min(rows.shape) <= costs.SAFE_ORDER or not self.is_graph_like(rows):
             return False
         # Rows that would have to be loaded are taken on trust until they have been.
         return (not self._found and rows.in_memory() is None) or self.graph(rows)[0] is not None
@@ -52,6 +54,8 @@ class Structure:
 def _has_twins(rows: Rows) -> bool:
     """Whether many rows in a sample have two entries of one size. This compiles nothing."""
     if rows.matrix_free or not rows.is_sparse or max(rows.shape) >= 2**30:
+        return False
+    if rows.resident is not None and rows.row_entries > _LONGEST:
         return False
     sample = sparse.csr_array(rows.read(_sample(rows.shape[0])))
     owners, sizes = _sorted_in_rows(sample, abs(sample.data))
