@@ -30,6 +30,9 @@ _ROUNDING = 8
 #: until it is this unlikely that they all hid one that is so many times above counting as null.
 #: In double precision it is quicker to take the solve itself down to rounding.
 _SINGLE_DRAWS, _UNLIKELY, _ABOVE_NULL = 5, 3e-3, 16
+#: Beside an M that is nearly singular itself, z can lose its null part by chasing rounding. The
+#: sign of that is a singular value so near to counting as null.
+_CHASED = 1e-3
 #: The most null vectors that are found by a draw each.
 _MOST_NULL = 16
 
@@ -115,6 +118,8 @@ class Probe:
         if not size <= _NOTHING:
             is_null = is_done or residual <= 1e-11 * size
             dependent = left > 1e-7 * left.max() if is_null else np.ones(len(z), bool)
+        elif self._follows_m and math.sqrt(self._inverse) * tolerance > _CHASED:
+            is_sure, is_done, dependent = False, False, np.ones(len(z), bool)
         found = self._spectrum(is_sure or (is_done and self._system.eps > 2.0**-52), dependent)
         if not self._null:
             return found
