@@ -68,11 +68,13 @@ def test_the_least_norm_at_a_tight_tolerance(name, approximate):
     assert result.iterations < 300 or not approximate
 
 
+#: Faint damping, drift, a probe that chases rounding, and small columns in a dependency.
+HARD = 329, 1058, 202882, 302856, 303053, 303625, 305262
+
+
 @pytest.mark.parametrize("first", [0, 100])
 def test_generated_graphs(first):
-    verdicts = {
-        seed: stress.run_graph(seed) for seed in [*range(first, first + 100), 329, 1058, 202882]
-    }
+    verdicts = {seed: stress.run_graph(seed) for seed in [*range(first, first + 100), *HARD]}
     assert {s: v for s, v in verdicts.items() if v not in ("ok", "unclear", "gave up")} == {}
     assert list(verdicts.values()).count("gave up") <= 5
 

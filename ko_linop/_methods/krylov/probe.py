@@ -117,7 +117,9 @@ class Probe:
         left, dependent = abs(z * self._weights), None
         if not size <= _NOTHING:
             is_null = is_done or residual <= 1e-11 * size
-            dependent = left > 1e-7 * left.max() if is_null else np.ones(len(z), bool)
+            # A small column can have a small part with unit columns, and a large one in x.
+            in_x = (abs(z) > 1e-9 * abs(z).max()) & (left > 1e-13 * left.max())
+            dependent = (left > 1e-7 * left.max()) | in_x | (not is_null)
         elif self._follows_m and math.sqrt(self._inverse) * tolerance > _CHASED:
             is_sure, is_done, dependent = False, False, np.ones(len(z), bool)
         found = self._spectrum(is_sure or (is_done and self._system.eps > 2.0**-52), dependent)
@@ -135,9 +137,10 @@ class Probe:
         # Rounding in a column that takes no part would outweigh the rest if that column is small.
         is_part = left > 2.0**-47 * min(math.sqrt(self._state["dnorm2"]) + 1, 1e5) * norm(left)
         if not self._follows_m:
-            weights = self._weights[is_part | self._null.support(len(z))]
+            weights = self._weights[is_part]
             # With unit columns, the square of what is left of z is about the dimension.
-            if weights.max() <= UNEVEN_COLUMNS * weights.min() or norm(left) ** 2 > 2 * self._room:
+            is_even = not self._null and weights.max() <= UNEVEN_COLUMNS * weights.min()
+            if is_even or norm(left) ** 2 > 2 * self._room:
                 return False
         self._null, self._room = self._null.extended(z * is_part), self._room - 1
         return True
