@@ -67,8 +67,6 @@ class Probe:
         self._start(self._null.remove(z) if self._null and self._state["damp"] else z)
 
     def _start(self, z: Array) -> None:
-        with np.errstate(over="ignore"):
-            z = z.astype(self._system.b.dtype)
         self._begun, self._has_restarted = norm(self._weights * z), self._state["steps"] > 0
         self._recurrence.start_spare(z, self._spread if self._is_scaled else None)
 

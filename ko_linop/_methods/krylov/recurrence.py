@@ -11,7 +11,7 @@ from ..._kernels import lsqr as kernels
 from ..._kernels import team
 from ..._kernels.lsqr import IDLE, PRODUCT, TAIL, D, P, V, W
 from ..._kernels.normal import normal_pass
-from ..._linalg import squared_norm
+from ..._linalg import double, squared_norm
 from ..._preconditioners.base import Preconditioner
 from ..._rows.base import Rows
 from ..._rows.local import over
@@ -50,15 +50,20 @@ class Recurrence:
         rows, k, n = system.rows, system.width, len(system.x0)
         self._system, self._solve = system, M.solve
         self._own: Any = 0 if system.b.ndim == 1 else slice(k)
-        self._vectors = np.zeros((k + 1, 6, n), system.b.dtype)
-        self._scales = np.ones((2, n), system.b.real.dtype)
+        # M can magnify rounding into null vectors, more than single precision could bear. A damped
+        # operator has none, and its products may be much quicker in its own precision.
+        is_plain = M.scale is None and M.solve is None
+        is_wide = not (is_plain or (rows.products and system.damp))
+        self._dtype = dtype = double(system.b.dtype) if is_wide else system.b.dtype
+        self._vectors = np.zeros((k + 1, 6, n), dtype)
+        self._scales = np.ones((2, n), np.finfo(dtype).dtype)
         self._states = states = np.zeros(k + 1, kernels.STATE)
         self.state: Any = states[self._own]
         self._stops = states["istop"][:k]
         self.spare, self.var = states[k], np.zeros(n * calc_var)
         states["istop"], states["limit"], states["conlim"] = IDLE, UNLIMITED, math.inf
         states["damp"], states["roundoff"] = system.damp, np.finfo(system.b.dtype).epsneg
-        states["is_preconditioned"] = M.scale is not None or M.solve is not None
+        states["is_preconditioned"] = not is_plain
         if M.scale is not None:
             self._scales[0] = M.scale
         self._start, self._us = system.x0, [system.no_vector] * 2
@@ -73,7 +78,7 @@ class Recurrence:
 
     def _form_team(self, cuts: Array) -> team.Board:
         """For threads that share each pass, and wait in the kernel for the next."""
-        rows, dtype, (m, n) = self._system.rows, self._system.b.dtype, self._system.rows.shape
+        rows, dtype, (m, n) = self._system.rows, self._dtype, self._system.rows.shape
         count, tallest = len(cuts) - 1, int(np.diff(cuts).max())
         shares, pair = np.empty((count, 2 * n + _PADDING), dtype), np.empty(2 * n, dtype)
         tickets, counters = np.zeros(count, np.int64), np.zeros(5, np.int64)
@@ -103,7 +108,9 @@ class Recurrence:
         """Start the columns of b from x, with a pass that finds their true residual."""
         system, resting = self._system, self.spare["istop"]
         self._start, self.spare["istop"] = x, IDLE
-        self._load(0, self._own, x, system.data_b, system.x0)
+        is_own = system.b.dtype == self._dtype
+        b = system.data_b if is_own else over(system.rows).spread(system.b.astype(self._dtype))
+        self._load(0, self._own, x, b, system.x0)
         self.advance(1)
         self.spare["istop"] = resting
 
@@ -112,7 +119,8 @@ class Recurrence:
         system = self._system
         if scale is not None:
             self._scales[1], self.spare["is_preconditioned"] = scale, True
-        self._spare_start = z
+        with np.errstate(over="ignore"):
+            self._spare_start = z = z.astype(self._dtype)
         self._load(1, -1, z, over(system.rows).spread(np.zeros(len(system.b), z.dtype)), 0)
 
     def _load(self, side: int, columns: Any, x: Array, b: Any, x0: Any) -> None:
@@ -228,7 +236,7 @@ class Recurrence:
         state["squares"] = squared_norm(u)
 
     def solution(self) -> Array:
-        return self._start + self._vectors[self._own, D].T
+        return (self._start + self._vectors[self._own, D].T).astype(self._start.dtype, copy=False)
 
     def spare_solution(self) -> Array:
         return self._spare_start + self._vectors[-1, D]
