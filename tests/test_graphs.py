@@ -69,7 +69,7 @@ def test_the_least_norm_at_a_tight_tolerance(name, approximate):
 
 
 #: Faint damping, drift, a probe that chases rounding, and small columns in a dependency.
-HARD = 329, 1058, 202882, 302856, 303053, 303625, 305262, 504103
+HARD = 329, 1058, 202882, 302856, 303053, 303625, 305262, 504103, 614302, 701996
 
 
 @pytest.mark.parametrize("first", [0, 100])

@@ -172,7 +172,8 @@ class Ladder(Planned):
     def _carried(self, stage: Iteration) -> Array:
         """Where the next stage can start, and still end on the minimiser nearest x0."""
         known = stage.M.spectrum
-        may_drift = known and known.dependent is not None and known.null is None
+        is_single = self.system.b.dtype.char in "fF"  # then it can drift before it is probed
+        may_drift = known.dependent is not None and known.null is None if known else is_single
         return stage.solution() if stage.M.keeps_nearest and not may_drift else stage.start
 
     def _fits_noise(self, stage: Iteration, noise: NoiseFitting) -> Work[bool]:

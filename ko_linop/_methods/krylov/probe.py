@@ -58,6 +58,10 @@ class Probe:
         self._draws = _SINGLE_DRAWS if system.eps > 2.0**-52 else 1
         self._null = None if M.keeps_nearest else M.null or NullVectors()
         self._room = min(_MOST_NULL, system.rows.memory // (64 * len(norms))) * (self._draws == 1)
+        # With damping, a direction that is null only to single precision can still change the fit.
+        harmless = system.rtol * system.damp / self._weights.max() if system.damp else math.inf
+        finest = max(float(np.finfo(recurrence.dtype).eps), system.rows.rounding)
+        self._level = min(max(harmless, _ROUNDING * finest), _ROUNDING * system.eps)
         self._draw()
 
     def _draw(self) -> None:
@@ -81,7 +85,7 @@ class Probe:
             return None
         z, residual = self._recurrence.spare_solution(), float(state["rnorm"])
         z = self._null.remove(z) if self._null else z
-        size, null = norm(self._weights * z), _ROUNDING * self._system.eps
+        size, null = norm(self._weights * z), self._level
         is_done = size <= _NOTHING or residual <= null * size
         # What is left after removing others may be their rounding, so start from it to be sure.
         is_confirmed = self._has_restarted and self._begun / 2 < size < 2 * self._begun
@@ -149,9 +153,9 @@ class Probe:
             return Spectrum(growth, None, is_sure, dependent)
         gains = (weights if self._is_scaled else np.ones(len(weights))) / growth
         # A singular value that counts as null was met only by chasing the rounding in A z.
-        if not (gains / weights).max() > rank_tolerance(self._system.b.dtype):
+        damp, dtype = self._system.damp, self._system.b.dtype
+        if not (gains / weights).max() > rank_tolerance(self._recurrence.dtype if damp else dtype):
             gains, is_sure = weights, False
-        damp = self._system.damp
         gains, weights = np.hypot(gains, damp), np.hypot(weights, damp)
         return Spectrum(float((weights / gains).min()), gains, is_sure, dependent)
 

@@ -54,7 +54,7 @@ class Recurrence:
         # operator has none, and its products may be much quicker in its own precision.
         is_plain = M.scale is None and M.solve is None
         is_wide = not (is_plain or (rows.products and system.damp))
-        self._dtype = dtype = double(system.b.dtype) if is_wide else system.b.dtype
+        self.dtype = dtype = double(system.b.dtype) if is_wide else system.b.dtype
         self._vectors = np.zeros((k + 1, 6, n), dtype)
         self._scales = np.ones((2, n), np.finfo(dtype).dtype)
         self._states = states = np.zeros(k + 1, kernels.STATE)
@@ -78,7 +78,7 @@ class Recurrence:
 
     def _form_team(self, cuts: Array) -> team.Board:
         """For threads that share each pass, and wait in the kernel for the next."""
-        rows, dtype, (m, n) = self._system.rows, self._dtype, self._system.rows.shape
+        rows, dtype, (m, n) = self._system.rows, self.dtype, self._system.rows.shape
         count, tallest = len(cuts) - 1, int(np.diff(cuts).max())
         shares, pair = np.empty((count, 2 * n + _PADDING), dtype), np.empty(2 * n, dtype)
         tickets, counters = np.zeros(count, np.int64), np.zeros(5, np.int64)
@@ -108,8 +108,8 @@ class Recurrence:
         """Start the columns of b from x, with a pass that finds their true residual."""
         system, resting = self._system, self.spare["istop"]
         self._start, self.spare["istop"] = x, IDLE
-        is_own = system.b.dtype == self._dtype
-        b = system.data_b if is_own else over(system.rows).spread(system.b.astype(self._dtype))
+        is_own = system.b.dtype == self.dtype
+        b = system.data_b if is_own else over(system.rows).spread(system.b.astype(self.dtype))
         self._load(0, self._own, x, b, system.x0)
         self.advance(1)
         self.spare["istop"] = resting
@@ -120,7 +120,7 @@ class Recurrence:
         if scale is not None:
             self._scales[1], self.spare["is_preconditioned"] = scale, True
         with np.errstate(over="ignore"):
-            self._spare_start = z = z.astype(self._dtype)
+            self._spare_start = z = z.astype(self.dtype)
         self._load(1, -1, z, over(system.rows).spread(np.zeros(len(system.b), z.dtype)), 0)
 
     def _load(self, side: int, columns: Any, x: Array, b: Any, x0: Any) -> None:
