@@ -4,7 +4,7 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import callbacks, problems
-from ._api.functions import kaczmarz, ko, kocg, rk, rko
+from ._api.functions import block_ko, kaczmarz, ko, kocg, rk, rko
 from ._api.lsqr import lsqr
 from ._api.solve import prepare, solve
 from ._result import ConvergenceWarning, Result, Status
@@ -19,6 +19,7 @@ __all__ = [
     "RowOperator",
     "Status",
     "as_row_operator",
+    "block_ko",
     "callbacks",
     "kaczmarz",
     "ko",

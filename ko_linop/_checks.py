@@ -132,6 +132,18 @@ def non_negative(value: Any, name: str) -> float:
     return number
 
 
+def non_negative_vector(value: Any, name: str, size: int, grid: tuple[int, ...] | None) -> Array:
+    """As `as_vector`, in double precision. It may be the caller's own array."""
+    vector = as_vector(value, name, size, grid)
+    if vector.dtype.kind == "c":
+        raise TypeError(f"{name} has dtype {vector.dtype}; expected real numbers")
+    if not 0 <= vector.min() <= vector.max() < math.inf:
+        check_finite(vector, name)
+        at = int(vector.argmin())
+        raise ValueError(f"{name}[{at}] is {vector[at]}; expected a number that is not negative")
+    return vector.astype(float, copy=False)
+
+
 def count(value: Any, name: str, least: int = 1) -> int:
     """`value` as an int of at least `least`. Whole floats, such as 1e3, are accepted."""
     if isinstance(value, bool) or not real_number(value, name).is_integer():

@@ -32,6 +32,19 @@ def squared_norm(vector: Array) -> float:
     return float(sum(np.einsum("i,i", part, part, dtype=float) for part in parts))
 
 
+def dot(left: Array, right: Array) -> Any:
+    """``vdot`` in double precision, as a Python number, and without waking BLAS's threads."""
+    left = left.conj() if left.dtype.kind == "c" else left
+    return np.einsum("i,i", left, right, dtype=double(np.result_type(left, right))).item()
+
+
+def dots(left: Array, right: Array) -> Any:
+    """`dot` for vectors, or for each column of two matrices."""
+    if left.ndim == 1:
+        return dot(left, right)
+    return np.einsum("ij,ij->j", left.conj(), right, dtype=double(np.result_type(left, right)))
+
+
 def norm(vector: Array) -> float:
     return math.sqrt(squared_norm(vector))
 

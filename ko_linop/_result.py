@@ -58,16 +58,19 @@ class Result:
     steps : int
         Single row steps taken. LSQR takes none.
     residual_norm : float or ndarray
-        ``norm(b - A @ x)``, computed for `x`. For a damped row-action method it is the residual of
-        the augmented system, and with ``verify="sample"`` it is estimated from the sample.
+        ``norm(b - A @ x)``, computed for `x`, with each row times the square root of any weight.
+        For a damped row-action method it is the residual of the augmented system, and with
+        ``verify="sample"`` it is estimated from the sample.
     rank : int or None
         The numerical rank of `A` with its columns scaled to unit norm.
     condition : float or None
         An estimate of the condition number of the same matrix, without its null space. Both come
-        from a factor, and are None if the solve made none, or with `damp`.
+        from a factor, and are None if the solve made none, or with `damp` or `penalty`.
     outliers : ndarray or None
         With `quantile`, the sorted indices of the rows that were left out. `residual_norm` is then
         over the others. For several right-hand sides it is a list of such arrays.
+    damp : float or ndarray
+        The damping that was used, whether the caller chose it or ``damp="auto"`` did.
     """
 
     x: Array
@@ -81,3 +84,4 @@ class Result:
     rank: int | None = None
     condition: float | None = None
     outliers: Any = None
+    damp: Any = None

@@ -29,11 +29,15 @@ class ColumnNorms:
         self._by_probes: dict[int, Array] = {}
 
     def of(self, rows: Rows, probes: int) -> Array:
-        """An operator's are estimated from so many products."""
+        """An operator's are estimated from at least so many products."""
         probes *= rows.matrix_free
-        if probes not in self._by_probes:
-            self._by_probes[probes] = column_norms(rows, probes)
-        return self._by_probes[probes]
+        known = [count for count in tuple(self._by_probes) if count >= probes]
+        if not known:
+            self.note(probes, column_norms(rows, probes))
+        return self._by_probes[min(known, default=probes)]
+
+    def note(self, probes: int, norms: Array) -> None:
+        self._by_probes.setdefault(probes, norms)
 
 
 @dataclass
@@ -59,6 +63,8 @@ class System:
     unscaled_rows: Rows
     unscaled_b: Array
     norms: ColumnNorms
+    #: Where an iteration should begin, if not at x0. It has no bearing on the answer.
+    start: Array | None = None
 
     @property
     def width(self) -> int:
@@ -70,9 +76,15 @@ class System:
         """Whether there is no tolerance, so that the solve runs to the cap."""
         return not (self.rtol or np.any(self.tolerance))
 
+    @property
+    def is_regularised(self) -> bool:
+        return bool(self.damp or self.unscaled_rows.added)
+
     @cached_property
     def stops_at_noise(self) -> bool:
-        """Whether `atol` sets the tolerance, as it does if the caller regularises by stopping."""
+        """Whether the caller regularises by stopping at `atol`, and in no other way."""
+        if self.is_regularised:
+            return False
         found = (self.b_norm > 0) & (self.tolerance > self.rtol * self.b_norm)
         return bool(found if self.b.ndim == 1 else found.any())
 

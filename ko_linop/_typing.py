@@ -1,6 +1,6 @@
 """Type aliases shared by every layer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
 Callback: TypeAlias = Callable[[Array], object]
 Order: TypeAlias = str | ArrayLike | None
+Blocks: TypeAlias = int | Iterable[ArrayLike] | None
 Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 Relaxation: TypeAlias = float | Callable[[int], float]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None

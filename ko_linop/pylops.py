@@ -1,4 +1,4 @@
-"""KO as a PyLops solver class. Needs the ``pylops`` extra."""
+"""KO as PyLops solver classes. Needs the ``pylops`` extra."""
 
 import math
 from typing import Any
@@ -7,22 +7,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.inputs import Call, build_system
-from ._api.options import check_options
+from ._api.options import check_method, check_options
 from ._api.report import report
 from ._checks import as_numbers, one_of, real_number
-from ._methods.base import UNLIMITED
+from ._methods.base import UNLIMITED, Method
 from ._methods.driver import Run
+from ._methods.options import Options
+from ._methods.sweeps.blocks import BlockSweeps
 from ._methods.sweeps.method import Sweeps
 from ._result import SUCCESSES, Status
 from ._rows import as_rows
-from ._typing import Array, Bounds, Order, Relaxation, Seed
+from ._system import System
+from ._typing import Array, Blocks, Bounds, Order, Relaxation, Seed
 
 try:
     from pylops.optimization.basesolver import Solver
 except ImportError as error:
     raise ImportError("ko_linop.pylops needs PyLops (the 'pylops' extra)") from error
 
-__all__ = ["KO"]
+__all__ = ["KO", "BlockKO"]
 
 _UNITS = ("B", "KB", "MB", "GB")
 
@@ -76,7 +79,7 @@ class KO(Solver):
         size = (m + 8 * n) * max(np.dtype(self.Op.dtype).itemsize, 4)
         if show:
             scale = 1024 ** _UNITS.index(one_of(unit, "unit", _UNITS))
-            print(f"KO predicted memory usage: {size / scale:.2f} {unit}")
+            print(f"{type(self).__name__} predicted memory usage: {size / scale:.2f} {unit}")
         return float(size)
 
     def setup(
@@ -104,7 +107,7 @@ class KO(Solver):
         self.niter = _as_cap(niter)
         self.preallocate = bool(preallocate)
         self._rows = as_rows(self.Op)
-        self._options = check_options(self._rows, {**locals(), "show": False})
+        self._options = self._checked({**locals(), "show": False})
         self._tolerances = rtol, atol
         self.y, self.ncp, self.isjax, self.iiter = as_numbers(y, "y").ravel(), np, False, 0
         self._start(y, x0)
@@ -115,12 +118,20 @@ class KO(Solver):
             print(f"rtol = {rtol:.2e}   niter = {niter}\n{'Itn':>6}{'residual norm':>18}")
         return self._x.copy()
 
+    def _checked(self, given: dict[str, Any]) -> Options:
+        options = check_options(self._rows, given)
+        self._rows.announce_reading(is_wanted=True)
+        return options
+
+    def _new_method(self, system: System) -> Method:
+        return Sweeps("ko", system, self._options)
+
     def _start(self, y: ArrayLike, x0: ArrayLike | None) -> None:
         system = build_system(
             self._rows, Call(y, x0, *self._tolerances, None).checked(), self._options
         )
         system.maxiter = None if self.niter is None else max(self.niter, 1)
-        self._method = Sweeps("ko", system, self._options)
+        self._method = self._new_method(system)
         self._status = self._method.begin()
         self._x = system.restore_x(self._method.solution())
 
@@ -245,3 +256,44 @@ class KO(Solver):
         if grid and not getattr(self.Op, "forceflat", None) and (x0 is None or np.ndim(x0) > 1):
             x = x.reshape(grid)
         return x, self.istop, self.iiter, self.r1norm, self.r2norm, self.cost
+
+
+class BlockKO(KO):
+    """`ko_linop.block_ko`, used like `KO`. A step is one sweep over the blocks.
+
+    Parameters
+    ----------
+    Op : pylops.LinearOperator
+        A ``VStack``, of which only the blocks' products are used.
+    callbacks : list of pylops.optimization.callback.Callbacks, optional
+        PyLops' own callbacks.
+    blocks : int or list of arrays, optional
+        How to divide an operator that has rows, such as a ``MatrixMult``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pylops
+    >>> from ko_linop.pylops import BlockKO
+    >>> Op = pylops.VStack([pylops.Identity(4), pylops.FirstDerivative(4)])
+    >>> BlockKO(Op).solve(Op @ np.arange(1.0, 5), rtol=1e-8, rng=0)[0].round(6)
+    array([1., 2., 3., 4.])
+    """
+
+    def __init__(self, Op: Any, callbacks: Any = None, *, blocks: Blocks = None) -> None:
+        super().__init__(Op, callbacks)
+        self._blocks = blocks
+
+    def _checked(self, given: dict[str, Any]) -> Options:
+        options = check_options(self._rows, {**given, "blocks": self._blocks})
+        check_method("block_ko", options)
+        return options
+
+    def _new_method(self, system: System) -> Method:
+        return BlockSweeps(system, self._options)
+
+    def _residual_norm(self) -> float:
+        method = self._method
+        assert isinstance(method, BlockSweeps)
+        method.check()
+        return method.system.restore_residual(method.misfit)

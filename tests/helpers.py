@@ -8,6 +8,7 @@ import textwrap
 import numpy as np
 from numpy.linalg import norm
 from scipy import io, sparse
+from scipy.sparse.linalg import LinearOperator
 
 import ko_linop
 
@@ -41,6 +42,20 @@ class UserRows:
         assert (np.diff(indices) > 0).all()
         self.requests.append(len(indices))
         return self._A[indices]
+
+
+class Counted(LinearOperator):
+    def __init__(self, A):
+        super().__init__(A.dtype, A.shape)
+        self.A, self.products = A, 0
+
+    def _matvec(self, x):
+        self.products += 1
+        return self.A @ x
+
+    def _rmatvec(self, y):
+        self.products += 1
+        return self.A.conj().T @ y
 
 
 def dense(matrix):

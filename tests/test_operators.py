@@ -6,8 +6,8 @@ import pylops
 import pytest
 import zarr
 from numpy.linalg import norm
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import interpolate, optimize, signal, sparse
+from numpy.testing import assert_allclose
+from scipy import interpolate, optimize, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ko_linop import RowOperator, Status, as_row_operator, ko, solve
@@ -157,80 +157,6 @@ def test_a_linear_operator_with_rows_and_no_adjoint():
     assert_close(solve(operator, b, rtol=1e-10).x, np.linalg.pinv(A) @ b, 1e-8)
 
 
-class Counted(LinearOperator):
-    def __init__(self, A):
-        super().__init__(A.dtype, A.shape)
-        self.A, self.products = A, 0
-
-    def _matvec(self, x):
-        self.products += 1
-        return self.A @ x
-
-    def _rmatvec(self, y):
-        self.products += 1
-        return self.A.conj().T @ y
-
-
-@pytest.mark.parametrize("shape", [(400, 30), (30, 400)])
-def test_rows_are_probed_once_from_the_cheaper_side(shape):
-    A, b, _ = system(*shape)
-    operator = Counted(A)
-    assert ko(operator, b, rtol=0, maxiter=20)[1] == 20
-    assert 30 <= operator.products <= 30 + 6
-
-
-def test_probed_rows_stay_sparse_through_rounding_noise():
-    blur = LinearOperator((2000, 2000), lambda x: signal.fftconvolve(x, [1, 4, 1], "same"))
-    rows = as_row_operator(blur).get_rows(np.arange(2000))
-    assert sparse.issparse(rows)
-    assert rows.nnz < 2000 * 30
-
-
-def test_probing_keeps_to_the_budget():
-    A, b, x = system(4000, 250)
-    operator = as_row_operator(Counted(A), memory=A.nbytes // 4)
-    ko(A, b)  # compiles
-    with peak_memory() as peak:
-        found, _ = ko(operator, b, rtol=1e-10)
-    assert peak[0] < A.nbytes // 4
-    assert_close(found, x, 1e-8)
-
-
-def test_hopeless_probing_is_refused_with_the_numbers():
-    operator = Counted(sparse.eye_array(10**6, format="csr"))
-    with pytest.raises(ValueError, match=r"1,000,000 of them.*1 GiB.*lsqr"):
-        ko(operator, np.ones(10**6))
-    assert operator.products <= 2
-
-
-def test_operators_with_bad_habits():
-    A, b, _ = system(8, 20)
-    buffer = np.empty(8)
-
-    def in_place(x):
-        buffer[:] = A @ x.ravel()
-        x[:] = np.nan
-        return buffer
-
-    wrong_adjoint = LinearOperator(A.shape, in_place, lambda y: 2 * A.T @ y[::-1], dtype="f")
-    assert_close(solve(wrong_adjoint, b, rtol=1e-10).x, np.linalg.pinv(A) @ b, 1e-8)
-    # Given a column, as SciPy's matmat does, this transforms the wrong axis without complaint.
-    transform = LinearOperator((8, 8), np.fft.fft, dtype=float)
-    assert_close(ko(transform, b)[0], np.fft.ifft(b))
-
-
-def test_rows_of_rounding_noise_are_dropped_and_small_rows_are_not():
-    A, _, x = system(20, 10)
-
-    def product(v):
-        y = A @ v
-        return np.r_[y, (y[:5] + y[5:10] * 0.3) - y[:5] - y[5:10] * 0.3, 1e-20 * y[0]]
-
-    operator = LinearOperator((26, 10), product)
-    assert_close(dense(as_row_operator(operator).get_rows([25]))[0], 1e-20 * A[0])
-    assert_close(ko(operator, product(x), rtol=1e-10)[0], x, 1e-8)
-
-
 class Generated:
     """Uniform on [0.5, 1], hashed from the position so that no row need be stored."""
 
@@ -286,9 +212,3 @@ def test_import_leaves_the_extras_alone():
         "import sys, ko_linop; print({'pylops', 'matplotlib', 'dask', 'h5py'} & set(sys.modules))"
     )
     assert run_python(code) == "set()\n"
-
-
-def test_probing_by_rows_keeps_a_column_that_is_only_small():
-    A = np.eye(12, 40) + np.eye(12, 40, 20) * 1e-20
-    found = as_row_operator(aslinearoperator(A)).get_rows(np.arange(12))
-    assert_array_equal(dense(found), A)

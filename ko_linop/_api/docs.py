@@ -29,8 +29,22 @@ _PARAMETERS = {
     "callback": """callable, optional
     Called as ``callback(xk)`` with a copy of the iterate after each iteration. It may raise
     `StopIteration` to end the solve there.""",
-    "M": """None
-    Accepted because SciPy passes it to solvers. Anything else is ignored with a warning.""",
+    "M": """matrix or operator, optional
+    For `solve` and `prepare`, a preconditioner as in `scipy.sparse.linalg.cg`: Hermitian, positive
+    definite, and near the inverse of ``A.H @ A`` plus the damping and the penalty. It replaces the
+    automatic choice, and decides which of several minimisers is found. The other functions accept
+    it because SciPy passes it to solvers, and ignore it with a warning.""",
+    "weights": """array_like, optional
+    One number for each row, none negative, by which its squared residual is multiplied. A row of
+    weight zero is left out.""",
+    "prior": """float or array_like, optional
+    What `damp` pulls x towards, and what x is nearest to if there are several minimisers. The
+    default is `x0`. If it is given, `x0` is only where the iteration starts.""",
+    "penalty": """matrix or operator, or a list of them, optional
+    Add ``norm(penalty @ x)**2`` to what is minimised. It may be anything that `A` may be.""",
+    "blocks": """int or list of arrays, optional
+    For ``block_ko``, how to divide a matrix: into so many runs of consecutive rows, or into these
+    sets of rows. The default is 16 runs, or the blocks that `A` came in.""",
     "method": """str, optional
     ``"auto"``, ``"factored"`` (an iteration preconditioned by an exact factor), or the
     name of one of the solver functions.""",

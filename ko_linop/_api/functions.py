@@ -5,10 +5,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._auto.table import Kept
-from .._methods.progress import compile_notice
+from .._methods.progress import showing
 from .._result import Status
 from .._rows import as_rows
-from .._typing import Array, Bounds, Callback, Operator, Order, Relaxation, Seed
+from .._typing import Array, Blocks, Bounds, Callback, Operator, Order, Relaxation, Seed
 from .._warn import warn
 from .docs import documented
 from .inputs import Call
@@ -20,10 +20,12 @@ def _like_cg(name: str, given: dict[str, Any]) -> tuple[Array, int]:
     """`given` has the arguments of the public function, by name."""
     if given["M"] is not None:
         warn(f"{name} takes no preconditioner, so M is ignored")
-    with compile_notice(bool(given["show"])):
+    with showing(bool(given["show"])):
         rows = as_rows(given["A"])
-        options = check_options(rows, given)
-        result = run(check_method(name, options), rows, options, Call.of(given), Kept(), True)
+        options, call = check_options(rows, {**given, "method": name, "M": None}), Call.of(given)
+        if check_method(name, options) != "block_ko":
+            rows.announce_reading(is_wanted=True)
+        result = run(name, rows, options, call, Kept(), True)
     if result.converged:
         return result.x, 0
     return result.x, -1 if result.status is Status.BREAKDOWN else result.iterations
@@ -114,6 +116,54 @@ def rko(
     (array([1., 2.]), 0)
     """
     return _like_cg("rko", locals())
+
+
+@documented
+def block_ko(
+    A: Operator,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
+    rtol: float = 1e-5,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    *,
+    atol: float = 0.0,
+    M: object = None,
+    rng: Seed = None,
+    blocks: Blocks = None,
+    order: Order = None,
+    max_steps: int | None = None,
+    callback_every: int | None = None,
+    show: bool = False,
+    depth: int = 1,
+    damp: float = 0.0,
+    bounds: Bounds | None = None,
+    relaxation: Relaxation = 1.0,
+) -> tuple[Array, int]:
+    """Solve ``A x = b`` by oblique projections onto blocks of rows, using only their products.
+
+    `A` is a ``pylops.VStack``, a list of operators, or anything with rows, which `blocks` divides.
+    A step adds up the rows of one block, each times its residual, and takes the step of `ko` on
+    that single equation. A sweep therefore costs one product and one adjoint product with each
+    block, as an iteration of LSQR does. Use it for a few sweeps on CT and similar stacks.
+
+    Here a step is a block, also in `order`, `max_steps` and `callback_every`. The order is
+    ``"shuffled"`` by default, or ``"cyclic"``, ``"uniform"`` or the indices of blocks.
+
+    {parameters}
+
+    {returns}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ko_linop import block_ko
+    >>> blocks = [np.array([[1, 0], [1, 1]]), np.array([[0, 1], [1, 2]])]
+    >>> x, info = block_ko(blocks, [1, 3, 2, 5], rng=0)
+    >>> x.round(6), info
+    (array([1., 2.]), 0)
+    """
+    return _like_cg("block_ko", locals())
 
 
 @documented

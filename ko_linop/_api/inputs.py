@@ -28,11 +28,13 @@ class Call(NamedTuple):
     atol: float
     maxiter: int | None
     callback: Callback | None = None
+    #: Where to begin, if `x0` is only what the answer should be near.
+    start: Array | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Call":
         """Checked, from the arguments of a public function."""
-        return cls(*(given[name] for name in cls._fields)).checked()
+        return cls(*(given[name] for name in cls._fields[:-1])).checked()
 
     def checked(self) -> "Call":
         """With all but b and x0 checked."""
@@ -42,7 +44,7 @@ class Call(NamedTuple):
             raise TypeError(
                 f"callback is {self.callback!r}; expected a function of the iterate, or None"
             )
-        return Call(self.b, self.x0, rtol, atol, maxiter, self.callback)
+        return Call(self.b, self.x0, rtol, atol, maxiter, self.callback, self.start)
 
 
 def build_system(rows: Rows, call: Call, options: Options) -> System:
@@ -50,7 +52,7 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
     rtol, atol, maxiter = call.rtol, call.atol, call.maxiter
     b, x0 = _vectors(rows, call.b, call.x0)
     if options.quantile is not None:
-        b = _tamed(b, options.quantile)
+        b = _tamed(b, options.quantile, rows.added)
     b_norm = math.sqrt(squared_norm(b))
     a_exponent, b_exponent = _exponents(rows, b, b_norm, x0, options.damp)
     scaled_b, bounds = b, options.bounds
@@ -59,7 +61,7 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
         b_norm = math.sqrt(squared_norm(scaled_b))
         atol = min(shift_number(atol, b_exponent), 1e100)
     if options.quantile is not None:  # no more than the norm over the rows that will be kept
-        sizes = abs(scaled_b)
+        sizes = abs(scaled_b[: len(b) - rows.added])
         b_norm = (
             math.sqrt(squared_norm(sizes[sizes <= smallest(sizes, options.quantile)])) or b_norm
         )
@@ -86,6 +88,8 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
         unscaled_b=b,
         norms=ColumnNorms(),
     )
+    if call.start is not None:
+        system.start = system.admit_x(call.start)
     if b_norm == 0:
         # Nothing is small relative to zero, so take the first residual as the yardstick.
         start = x0 if bounds is None else np.clip(x0.real, *bounds).astype(x0.dtype)
@@ -103,7 +107,8 @@ def plain_columns(rows: Rows, b: Array, x0: Array | None, damp: float) -> tuple[
     is_plain = _is_safe(b_norms, dtype)
     if len(tiny := np.flatnonzero(b_norms == 0)):
         is_plain[tiny] = ~(b[:, tiny].any(axis=0) | (x0 is not None and x0[:, tiny].any(axis=0)))
-    is_usual = _is_safe(max(rows.magnitude(), damp), dtype) and not rows.data_space.split
+    is_split = rows.data_space.split or rows.model_space.split
+    is_usual = _is_safe(max(rows.magnitude(), damp), dtype) and not is_split
     return is_plain & is_usual, b_norms
 
 
@@ -122,7 +127,8 @@ def block_system(rows: Rows, call: Call, options: Options, b_norms: Array) -> Sy
     )
     bounds = options.bounds and _inward(options.bounds, dtype)
     problem = rows, b, x0.astype(dtype), b_norms, call.rtol, tolerance, options.damp, bounds
-    return System(*problem, call.maxiter, 0, 0, rows, b, ColumnNorms())
+    start = None if call.start is None else call.start.astype(dtype)
+    return System(*problem, call.maxiter, 0, 0, rows, b, ColumnNorms(), start)
 
 
 def blank_system(rows: Rows, options: Options) -> System:
@@ -131,10 +137,11 @@ def blank_system(rows: Rows, options: Options) -> System:
     return build_system(rows, Call(b, None, 0.0, 0.0, None), options)
 
 
-def _tamed(b: Array, quantile: float) -> Array:
+def _tamed(b: Array, quantile: float, added: int) -> Array:
     """b, with no wrong entry so large that scaling for it would lose the sound ones."""
     check_finite(b, "b")
     sizes = np.maximum(abs(b.real), abs(b.imag)).astype(float)
+    sizes[len(b) - added :] = 0
     most = smallest(sizes[sizes > 0], min(quantile, 0.5)) * (
         2.0**40 if b.dtype.char in "fF" else 2.0**100
     )

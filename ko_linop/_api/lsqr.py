@@ -16,11 +16,12 @@ from .._methods.base import UNLIMITED
 from .._methods.driver import drive
 from .._methods.krylov.lsqr import Lsqr
 from .._methods.options import Options
-from .._methods.progress import compile_notice
+from .._methods.progress import showing
 from .._methods.sweeps.method import Sweeps
 from .._result import ConvergenceWarning, Status
 from .._rows import as_rows
 from .._rows.local import over
+from .._rows.probed import ProbedRows
 from .._rows.scaled import shift, shift_number
 from .._system import System
 from .._typing import Array, Callback, Operator
@@ -122,9 +123,12 @@ def lsqr(
     A, b = _as_scipy_reads_them(A, b)
     if len(shape := getattr(A, "shape", ())) == 2 and 0 in shape:
         return _empty(shape, b, x0)
-    with compile_notice(options.show), over(as_rows(A)).session() as rows:
-        n = rows.shape[1]
-        limit = 2 * n if iter_lim is None else math.ceil(min(iter_lim, UNLIMITED))
+    whole = as_rows(A)
+    n = whole.shape[1]
+    limit = 2 * n if iter_lim is None else math.ceil(min(iter_lim, UNLIMITED))
+    whole = whole.with_given_adjoint(2 * limit) if isinstance(whole, ProbedRows) else whole
+    whole.announce_reading(is_wanted=False)
+    with showing(options.show), over(whole).session() as rows:
         # From zero, norm(A) norm(x) >= norm(b) - norm(r), so this tolerance implies SciPy's test.
         rtol = (btol + atol) / (1 + atol) if x0 is None else btol
         system = build_system(

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._auto.policy import method_for, takes_blocks
 from .._auto.table import Kept
-from .._checks import as_numbers, check_finite
 from .._methods.driver import Run
 from .._methods.options import Options
 from .._methods.progress import Refresh, column_bar
@@ -20,7 +19,6 @@ from .._typing import Array, Callback
 from .._warn import warn
 from .inputs import Call, blank_system, block_system, build_system, plain_columns
 from .report import Outcome, describe
-from .run import run as run_one
 
 #: What a right-hand side takes: so many vectors of length m, and of length n.
 _DATA_VECTORS, _MODEL_VECTORS = 4, 24
@@ -28,18 +26,9 @@ _DATA_VECTORS, _MODEL_VECTORS = 4, 24
 Wave: TypeAlias = list[tuple[Any, Run]]
 
 
-def run_any(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> Result:
-    """For one right-hand side or for several."""
-    b, space = as_numbers(call.b, "b"), rows.data_space
-    if (
-        b.ndim < 2
-        or b.shape == space.grid
-        or b.shape[-1] < 2
-        or b.shape[:-1] not in ((space.size,), space.grid)
-    ):
-        return run_one(name, rows, options, call._replace(b=b), kept)
-    b = b.reshape(space.size, -1)
-    x0 = None if call.x0 is None else _starts(as_numbers(call.x0, "x0"), rows, b.shape[1])
+def run_many(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> Result:
+    """b, and any x0 and start, are arrays with a column for each right-hand side."""
+    b, x0 = np.asarray(call.b), None if call.x0 is None else np.asarray(call.x0)
     if not isinstance(options.rng, int | np.random.SeedSequence):  # all start from the same seed
         is_fixed = options.rng is None and name in ("auto", "lsqr", "factored")
         seed = 0 if is_fixed else int(options.generator.integers(2**63))
@@ -47,18 +36,10 @@ def run_any(name: str, rows: Rows, options: Options, call: Call, kept: Kept) -> 
     with over(rows).session() as live, column_bar(b.shape[1], options.show) as (refresh, count):
         blank = blank_system(live, options)
         is_together = takes_blocks(name, blank, options, kept.about(blank))
-        if not (is_together or options.verify == "sample"):
+        if not (is_together or options.verify == "sample" or name == "block_ko"):
             live = loaded(live)  # or each column would read them again
-        waves = _waves(name, live, options, call._replace(b=b, x0=x0), kept, is_together)
+        waves = _waves(name, live, options, call, kept, is_together)
         return _combined(*_side_by_side(waves, b.shape[1], x0, call.callback, refresh, count))
-
-
-def _starts(x0: Array, rows: Rows, k: int) -> Array:
-    space = rows.model_space
-    if x0.shape not in ((space.size, k), (*(space.grid or ()), k)) or x0.ndim < 2:
-        raise ValueError(f"x0 has shape {x0.shape}; expected ({space.size}, {k}) to match A and b")
-    check_finite(x0, "x0")
-    return x0.reshape(space.size, k)
 
 
 def _waves(
@@ -76,7 +57,8 @@ def _waves(
     def started(columns: Any) -> tuple[Any, Run]:
         own = dataclasses.replace(options)  # a copy starts from the seed again
         part = slice(None) if np.size(columns) == b.shape[1] else columns
-        given = call._replace(b=b[:, part], x0=None if x0 is None else x0[:, part])
+        origin, start = (None if v is None else v[:, part] for v in (x0, call.start))
+        given = call._replace(b=b[:, part], x0=origin, start=start)
         if np.ndim(columns):
             system = block_system(rows, given, own, b_norms[part])
         else:

@@ -1,6 +1,6 @@
 """Checks of the keyword options."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -11,23 +11,33 @@ from .._methods.sweeps.greedy import CHOICES
 from .._methods.sweeps.orders import ORDERS
 from .._methods.sweeps.relaxation import check_relaxation
 from .._methods.sweeps.selectors import ORDER_NAMES
+from .._preconditioners.given import checked_inverse
 from .._rows.base import Rows
 from .._rows.layout import Space, interleave
 from .._rows.local import over
 from .._typing import Array, Indices
 
-_ALL = set(DEFAULTS)
 _COMMON = {"rng", "show", "damp"}
+_SWEEPS = set(DEFAULTS) - {"blocks", "M"}
+#: What only a method that minimises the residual can honour.
+_MINIMISING = {"penalty", "a damp for each unknown", "x0 beside prior", "stderr"}
 _HONOURED = {
-    "auto": _ALL,
-    "ko": _ALL,
-    "rko": _ALL,
-    "kaczmarz": _ALL - {"depth"},
-    "rk": _ALL - {"depth"},
+    "auto": _SWEEPS | _MINIMISING | {"M"},
+    "ko": _SWEEPS,
+    "rko": _SWEEPS,
+    "kaczmarz": _SWEEPS - {"depth"},
+    "rk": _SWEEPS - {"depth"},
+    "block_ko": _SWEEPS - {"verify", "quantile"} | {"blocks"},
     "kocg": _COMMON,
-    "lsqr": _COMMON,
-    "factored": _COMMON,
+    "lsqr": _COMMON | _MINIMISING | {"M"},
+    "factored": _COMMON | _MINIMISING,
 }
+_STEPPING = {"order", "max_steps", "callback_every", "depth", "relaxation", "verify"}
+#: What cannot be had together, and why.
+_CONFLICTS = [
+    (_MINIMISING | {"M"}, _STEPPING, "the second asks for sweeps, which cannot honour the first"),
+    ({"M"}, {"bounds", "quantile"}, "the second changes the matrix that M is for"),
+]
 
 
 def check_options(rows: Rows, given: Mapping[str, Any]) -> Options:
@@ -45,7 +55,7 @@ def check_options(rows: Rows, given: Mapping[str, Any]) -> Options:
             )
         if options.verify != "full":
             raise ValueError("verify='sample' cannot honour quantile, which must see every row")
-    if over(rows).sections:
+    if over(rows).sections and given.get("method") != "block_ko":
         order = options.order
         if order is not None and not (isinstance(order, str) and order in ORDERS):
             raise ValueError(
@@ -61,14 +71,20 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is default or (type(value) is type(default) and bool(value == default))
 
 
-def check_method(method: Any, options: Options) -> str:
-    """`method`, if it names a method that can honour the options."""
-    if refused := options.in_use - _HONOURED[one_of(method, "method", (*_HONOURED,))]:
+def check_method(method: Any, options: Options, terms: Set[str] = frozenset()) -> str:
+    """`method`, if it names a method that can honour the options and these other names."""
+    in_use = options.in_use | terms
+    if refused := in_use - _HONOURED[one_of(method, "method", (*_HONOURED,))]:
         able = [name for name, honoured in _HONOURED.items() if refused <= honoured]
         raise ValueError(
             f"method {method!r} cannot honour {', '.join(sorted(refused))}; "
-            f"use one of {', '.join(map(repr, able))}"
+            + (f"use one of {', '.join(map(repr, able))}" if able else "nor can any other")
         )
+    for ones, others, reason in _CONFLICTS if len(in_use) > 1 else ():
+        if (one := in_use & ones) and (other := in_use & others):
+            raise ValueError(f"{min(one)} cannot be combined with {min(other)}: {reason}")
+    if method == "block_ko" and isinstance(options.order, str):
+        one_of(options.order, "the order of blocks", ("cyclic", "shuffled", "uniform"))
     if options.quantile is not None and options.damp and method != "auto":
         raise ValueError(
             f"method {method!r} cannot honour both damp and quantile, since a damped sweep fits "
@@ -91,15 +107,28 @@ def _rng(value: Any, rows: Rows) -> Any:
 def _order(value: Any, rows: Rows) -> str | Indices:
     if isinstance(value, str):
         return one_of(value, "order", ORDER_NAMES)
-    order, m = as_numbers(value, "order"), rows.shape[0]
-    if order.ndim != 1 or not len(order):
-        raise ValueError(f"order has shape {order.shape}; expected a name or a list of row indices")
-    if order.dtype.kind not in "iu":
-        raise TypeError(f"order has dtype {order.dtype}; expected a name or integer row indices")
-    outside = order[(order < 0) | (order >= m)]
+    return _row_indices(value, "order", rows, "a name or ")
+
+
+def _row_indices(value: Any, name: str, rows: Rows, other: str = "") -> Indices:
+    indices, m = as_numbers(value, name), rows.shape[0]
+    if indices.ndim != 1 or not len(indices):
+        raise ValueError(f"{name} has shape {indices.shape}; expected {other}a list of row indices")
+    if indices.dtype.kind not in "iu":
+        raise TypeError(f"{name} has dtype {indices.dtype}; expected {other}integer row indices")
+    outside = indices[(indices < 0) | (indices >= m)]
     if len(outside):
-        raise ValueError(f"order has the index {outside[0]} out of range; expected range({m})")
-    return order.astype(np.intp)
+        raise ValueError(f"{name} has the index {outside[0]} out of range; expected range({m})")
+    return indices.astype(np.intp)
+
+
+def _blocks(value: Any, rows: Rows) -> int | tuple[Indices, ...]:
+    if not np.iterable(value) or isinstance(value, str):
+        return count(value, "blocks")
+    blocks = tuple(np.unique(_row_indices(v, f"blocks[{i}]", rows)) for i, v in enumerate(value))
+    if not blocks:
+        raise ValueError("blocks is empty; expected a count, or an array of rows for each block")
+    return blocks
 
 
 def _quantile(value: Any, rows: Rows) -> float:
@@ -144,6 +173,8 @@ def _bound(value: Any, space: Space) -> Array:
 _CHECKS: dict[str, Callable[[Any, Rows], Any]] = {
     "rng": _rng,
     "order": _order,
+    "blocks": _blocks,
+    "M": checked_inverse,
     "bounds": _bounds,
     "quantile": _quantile,
     "damp": lambda value, rows: non_negative(value, "damp"),

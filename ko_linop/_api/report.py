@@ -85,6 +85,7 @@ def describe(method: Method, status: Status) -> Outcome:
         rank=findings.rank,
         condition=findings.condition,
         outliers=outliers,
+        damp=math.ldexp(system.damp, -system.a_exponent),
     )
     ran_out = status is Status.ITERATION_LIMIT and system.maxiter is None
     is_owed = (
@@ -107,24 +108,25 @@ def _verdict(
 ) -> str:
     """Whether the problem was solved, and by the one test that applies."""
     name, count = method.name, f"{method.iterations} iteration{'s' * (method.iterations != 1)}"
+    norm = "penalised residual norm" if method.system.unscaled_rows.added else "residual norm"
     if status is Status.LEAST_SQUARES:
         at_floor = findings.at_floor or findings.is_coarse
         how = "computed with a factor" if findings.computed else "estimated"
         return (
-            f"Solved by {name} in {count}: x is a least-squares solution, with residual norm "
+            f"Solved by {name} in {count}: x is a least-squares solution, with {norm} "
             f"{residual:.3g}. The error in its fit was {how}, and is "
             f"{'as small as rounding allows' if at_floor else 'within rtol'}."
         )
     if status in SUCCESSES:
         where = " on a random sample of the rows" if status is Status.ESTIMATED else ""
         return (
-            f"Solved by {name} in {count}: the residual norm{where}, {residual:.3g}, is within "
+            f"Solved by {name} in {count}: the {norm}{where}, {residual:.3g}, is within "
             f"the tolerance of {tolerance:.3g}."
         )
     is_default = status is Status.ITERATION_LIMIT and method.system.maxiter is None
     ending = "reached the default cap" if is_default else _ENDINGS[status]
     goal = "" if name in _MINIMISERS else f" against a tolerance of {tolerance:.3g}"
-    return f"Not solved: {name} {ending} after {count}, with residual norm {residual:.3g}{goal}."
+    return f"Not solved: {name} {ending} after {count}, with {norm} {residual:.3g}{goal}."
 
 
 def _rounding_columns(method: Method, weights: Array | None) -> str:

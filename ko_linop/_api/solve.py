@@ -6,19 +6,15 @@ import dataclasses
 from numpy.typing import ArrayLike
 
 from .._auto.ladder import opening_allowance
-from .._auto.table import Kept, Table
+from .._auto.table import Table
 from .._methods.krylov.symmetric import OutOfRangeError, symmetric_sweep
-from .._methods.options import Options
-from .._methods.progress import compile_notice
+from .._methods.progress import showing
 from .._result import Result
-from .._rows import as_rows
-from .._rows.base import Rows
 from .._rows.local import over
-from .._typing import Bounds, Callback, Operator, Order, Relaxation, Seed
+from .._typing import Blocks, Bounds, Callback, Operator, Order, Relaxation, Seed
 from .docs import documented
 from .inputs import Call, blank_system
-from .many import run_any
-from .options import check_method, check_options
+from .problem import Problem
 
 
 @documented
@@ -38,11 +34,16 @@ def solve(
     callback_every: int | None = None,
     show: bool = False,
     depth: int = 1,
-    damp: float = 0.0,
+    damp: ArrayLike = 0.0,
     bounds: Bounds | None = None,
     relaxation: Relaxation = 1.0,
     verify: str = "full",
     quantile: float | None = None,
+    weights: ArrayLike | None = None,
+    prior: ArrayLike | None = None,
+    penalty: Operator = None,
+    M: Operator = None,
+    blocks: Blocks = None,
 ) -> Result:
     """Find the least-squares solution of ``A x = b`` that is nearest `x0`.
 
@@ -68,31 +69,30 @@ def solve(
     (array([0.833, 1.5  ]), 'LEAST_SQUARES', 'factored')
     """
     call = Call.of(given := locals())
-    with compile_notice(bool(show)):
-        rows = as_rows(A)
-        options = check_options(rows, given)
-        return run_any(check_method(method, options), rows, options, call, Kept())
+    with showing(bool(show)):
+        problem = Problem(given)
+        return problem.solve(call, prior, problem.options)
 
 
 class Prepared:
     """A matrix and options, ready to solve for any right-hand side. Made by `prepare`."""
 
-    def __init__(self, rows: Rows, method: str, options: Options) -> None:
-        self._rows, self._method, self._options = rows, check_method(method, options), options
-        self._kept = Kept()
-        if rows.matrix_free and self._method in ("auto", "lsqr"):
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        rows, method, options = problem.rows, problem.method, problem.options
+        if method == "block_ko" or options.M or (rows.matrix_free and method in ("auto", "lsqr")):
             return
         with over(rows).session() as live:
             system = blank_system(live, options)
-            known = self._kept.about(system)
+            known = problem.kept.about(system)
             # Make the factor now, if a solve would make it without trying anything else.
-            if self._method == "factored":
+            if method == "factored":
                 Table(system, known).required_factor()
-            elif self._method == "auto" and not (options.for_sweeps or options.quantile):
+            elif method == "auto" and not (options.for_sweeps or options.quantile):
                 Table(system, known).factorise(opening_allowance(system))
         if not known.factor and rows.whole() is not None:
             over(rows).peak()
-            if self._method == "kocg":
+            if method == "kocg":
                 with contextlib.suppress(OutOfRangeError):  # each solve will rescale the rows
                     known.sweeps[rows.dtype] = symmetric_sweep(rows, rows.dtype, options.damp)
 
@@ -106,6 +106,7 @@ class Prepared:
         atol: float = 0.0,
         maxiter: int | None = None,
         callback: Callback | None = None,
+        prior: ArrayLike | None = None,
     ) -> Result:
         """Do what `ko_linop.solve` does. Several threads may call this at once.
 
@@ -116,9 +117,9 @@ class Prepared:
         Result
         """
         call = Call.of(locals())
-        options = dataclasses.replace(self._options)  # a copy starts from the seed again
-        with compile_notice(options.show):
-            return run_any(self._method, self._rows, options, call, self._kept)
+        options = dataclasses.replace(self._problem.options)  # a copy starts from the seed again
+        with showing(options.show):
+            return self._problem.solve(call, prior, options)
 
 
 @documented
@@ -132,11 +133,15 @@ def prepare(
     callback_every: int | None = None,
     show: bool = False,
     depth: int = 1,
-    damp: float = 0.0,
+    damp: ArrayLike = 0.0,
     bounds: Bounds | None = None,
     relaxation: Relaxation = 1.0,
     verify: str = "full",
     quantile: float | None = None,
+    weights: ArrayLike | None = None,
+    penalty: Operator = None,
+    M: Operator = None,
+    blocks: Blocks = None,
 ) -> Prepared:
     """Do once what depends on `A` alone, to solve for many right-hand sides.
 
@@ -150,7 +155,7 @@ def prepare(
     Returns
     -------
     Prepared
-        Its ``solve(b, x0=None, *, rtol, atol, maxiter, callback)`` returns a `Result`.
+        Its ``solve(b, x0=None, *, rtol, atol, maxiter, callback, prior)`` returns a `Result`.
 
     Examples
     --------
@@ -159,6 +164,6 @@ def prepare(
     >>> [prepared.solve(b).x.round(6) for b in ([3, 4], [4, 7])]
     [array([1., 1.]), array([1., 2.])]
     """
-    with compile_notice(bool(show)):
-        rows = as_rows(A)
-        return Prepared(rows, method, check_options(rows, locals()))
+    given = locals()
+    with showing(bool(show)):
+        return Prepared(Problem(given))

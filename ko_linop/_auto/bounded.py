@@ -113,7 +113,8 @@ class Bounded(Planned):
 
     def _race(self, exact_time: float) -> Work[Status | None]:
         """Until one method succeeds, or both have failed, or the time allowed is up."""
-        system, start = self.system, measure(self.system, self.system.x0)
+        system = self.system
+        start = measure(system, system.x0 if system.start is None else system.start)
         factor_time = Table(system, self._known).factor_time()
         # The dense factor of an ill-conditioned face takes as long as the exact method.
         is_dense = not (system.rows.matrix_free or system.rows.is_sparse or system.damp)

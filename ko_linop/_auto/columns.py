@@ -54,7 +54,7 @@ class Finished(Method):
 def projected(system: System, table: Table) -> Finished | None:
     rows, (m, n) = system.rows, system.rows.shape
     size = _ROWS * n + 32
-    if rows.matrix_free or system.damp or system.is_endless:
+    if rows.matrix_free or system.is_regularised or system.is_endless:
         return None
     if size <= _SHARE * m and not rows.is_sparse and n <= _COLUMNS * system.width:
         return _from_sample(system, size)

@@ -27,7 +27,7 @@ _FEW_ENTRIES = 10_000
 
 def suits_ko(system: System) -> bool:
     rows, (m, n) = system.rows, system.rows.shape
-    if m < _TALL * n or system.damp or rows.matrix_free:
+    if m < _TALL * n or system.is_regularised or rows.matrix_free:
         return False
     return m * rows.row_entries + n > _FEW_ENTRIES
 

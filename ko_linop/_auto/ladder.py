@@ -18,8 +18,9 @@ from .._methods.options import Options
 from .._methods.plan import Planned, Work
 from .._methods.sweeps.method import Sweeps
 from .._preconditioners import costs
-from .._preconditioners.base import Factor, Rung
+from .._preconditioners.base import Factor, Preconditioner, Rung
 from .._preconditioners.dense import TINY
+from .._preconditioners.given import Given
 from .._result import SUCCESSES, Status
 from .._rows.blocks import is_sparse
 from .._system import System
@@ -40,6 +41,8 @@ _REGULARISING = 512
 _PATIENCE, _ILL_POSED = 2048, 1e6
 #: With this few columns, or rows, a factor costs so little that it always checks ``method="lsqr"``.
 _FEW_COLUMNS = 100
+#: At this iteration and at twice that, the steps show whether a preconditioner misleads.
+_SETTLED = 16
 _ANY_PRICE = sys.float_info.max
 
 
@@ -59,9 +62,13 @@ class Ladder(Planned):
     def __init__(self, method: str, system: System, options: Options, known: Known) -> None:
         super().__init__(system)
         # An operator's caller who sets a cap, and no damping, wants the early iterates of LSQR.
-        stops_early = system.rows.matrix_free and system.maxiter and not system.damp
-        self.name = self._method = "lsqr" if method == "auto" and stops_early else method
-        self._options, self._known, self._is_auto = options, known, method == "auto"
+        stops_early = system.rows.matrix_free and system.maxiter and not system.is_regularised
+        is_fixed = method == "auto" and (stops_early or options.M)
+        self.name = self._method = "lsqr" if is_fixed else method
+        self._options, self._known = options, known
+        self._tries_ko = method == "auto" and not options.M and system.start is None
+        #: The latest iterate that is known to differ from x0 by no null vector.
+        self._clean = system.x0
         self._table = Table(system, known)
         #: The rungs that are still to be had. Stopping early regularises only without scaling.
         self._rungs = known.exact if system.stops_at_noise or method == "factored" else known.rungs
@@ -71,14 +78,15 @@ class Ladder(Planned):
 
     def plan(self) -> Work[Status]:
         system, x = self.system, self.system.x0
-        if self._is_auto and (trial := self._projections()):
+        if self._tries_ko and (trial := self._projections()):
             status = yield from self.run(trial)
             if status in SUCCESSES or self._options.for_sweeps & {"bounds", "callback_every"}:
                 return Status(status)
             # Projections leave noise in x, which is not worth having if it is no better than x0.
             before = system.residual_norm(x, system.no_vector) if x.any() else system.b_norm
             x = trial.solution() if trial.residual < before else x
-        stage = yield from self._first(x)
+        self._clean = x
+        stage = self._warm((yield from self._first(x)))
         while True:
             status, better = yield from self._iterate(stage)
             is_astray = stage.M.spectrum and not stage.M.keeps_nearest and not better
@@ -105,6 +113,9 @@ class Ladder(Planned):
 
     def _first(self, x: Array) -> Work[Iteration]:
         system, known = self.system, self._known
+        if self._options.M:
+            known.given = known.given or Given(self._options.M)
+            return Iteration(system, known.given, x)
         if self._method == "factored":
             found = yield from self._climb(x, math.inf)
             return found or Iteration(system, self._table.required_factor(), system.x0)
@@ -113,10 +124,17 @@ class Ladder(Planned):
         found = (yield from self._climb(x, most, self._early())) if self._method == "auto" else None
         return found or Iteration(system, known.plain, x)
 
+    def _warm(self, stage: Iteration) -> Iteration:
+        """From the caller's start. Any null vector in that must then be found and removed."""
+        system, M = self.system, stage.M
+        if system.start is None or not stage.cycle:
+            return stage
+        is_fit = system.damp or self._options.M or not M.is_safe
+        M = M if is_fit and stage.system is system else Preconditioner()
+        return Iteration(system, M, system.start)
+
     def _early(self) -> list[Rung]:
-        """The rungs that may be worth having from the start. For a large graph all may."""
-        is_graph = self._known.structure.is_large_graph(self.system.rows)
-        return self._rungs if is_graph else self._known.exact
+        return [rung for rung in self._rungs if rung.opens(self.system)]
 
     def _climb(
         self, x: Array, most: float, rungs: list[Rung] | None = None
@@ -145,13 +163,20 @@ class Ladder(Planned):
         each, forecast = costs.iteration_time(system.rows) * stage.M.effort, Forecast(stage)
         # An earlier review could not end the stage, or would cost more than the iterations.
         wait = max(self._table.cheapest(self._early())[1] / (2 * REACH), costs.START) / each
-        due = int(min(max(wait, 2), NoiseFitting.FIRST))
-        is_watched = not (system.maxiter or system.damp or system.is_endless)
+        due = int(min(max(wait, 2), _SETTLED // 2 if stage.M.solve else NoiseFitting.FIRST))
+        is_watched = not (system.maxiter or system.is_regularised or system.is_endless)
+        before = stage.start, math.inf
         noise = NoiseFitting(system.b_norm) if is_watched else None
         while not (status := (yield from self.run(stage, due))):
             if noise and due >= noise.FIRST and (yield from self._fits_noise(stage, noise)):
                 self._ill_posed = True
                 return stage.check() or Status.STALLED, None
+            if stage.M.solve and _SETTLED // 2 <= due <= 2 * _SETTLED:
+                (x, objective), before = before, (stage.solution(), np.sum(stage.objective**2))
+                if due >= _SETTLED and stage.M.misleads(before[0] - x, objective - before[1]):
+                    self._known.rule_out(stage.M)
+                    self._rungs = self._known.rungs
+                    return None, self._warm(Iteration(system, self._known.plain, system.x0))
             if self._method == "auto" and (due >= _REGULARISING or not system.stops_at_noise):
                 most = forecast.review() * each
                 if better := (yield from self._climb(self._carried(stage), most)):
@@ -174,7 +199,9 @@ class Ladder(Planned):
         known = stage.M.spectrum
         is_single = self.system.b.dtype.char in "fF"  # then it can drift before it is probed
         may_drift = known.dependent is not None and known.null is None if known else is_single
-        return stage.solution() if stage.M.keeps_nearest and not may_drift else stage.start
+        if stage.M.keeps_nearest and not may_drift:
+            self._clean = stage.solution()
+        return self._clean
 
     def _fits_noise(self, stage: Iteration, noise: NoiseFitting) -> Work[bool]:
         """A matrix that a factor resolves is solved regardless, as `lstsq` would solve it."""

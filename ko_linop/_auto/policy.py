@@ -4,6 +4,7 @@ from .._methods.base import Method
 from .._methods.krylov.kocg import Kocg
 from .._methods.options import Options
 from .._methods.robust.method import Trimmed
+from .._methods.sweeps.blocks import BlockSweeps
 from .._methods.sweeps.method import VARIANTS, Sweeps
 from .._methods.sweeps.quantile import QuantileSweeps
 from .._system import System
@@ -16,6 +17,8 @@ from .table import Known
 def method_for(name: str, system: System, options: Options, known: Known) -> Method:
     if name in VARIANTS:
         return (Sweeps if options.quantile is None else QuantileSweeps)(name, system, options)
+    if name == "block_ko":
+        return BlockSweeps(system, options)
     if name == "kocg":
         return Kocg(system, known.sweeps)
     if options.quantile is not None:
@@ -23,6 +26,13 @@ def method_for(name: str, system: System, options: Options, known: Known) -> Met
     if options.for_sweeps == {"bounds"}:
         return Bounded(system, known)
     return Ladder(name, system, options, known)
+
+
+def wants_rows(name: str, options: Options) -> bool:
+    """Whether the method cannot work from an operator's products."""
+    if name == "auto":
+        return bool(options.quantile or options.for_sweeps - {"bounds"})
+    return name not in ("lsqr", "block_ko")
 
 
 def takes_blocks(name: str, system: System, options: Options, known: Known) -> bool:

@@ -27,6 +27,8 @@ class RobustSolvers:
     def sweeps(self) -> Method | None:
         system = dataclasses.replace(self.system, damp=0.0)
         options = dataclasses.replace(self.options, damp=0.0)
+        if system.unscaled_rows.added:  # no x need satisfy a penalty's rows
+            return None
         if options.for_sweeps - {"bounds"}:
             return QuantileSweeps("rko", system, options)
         is_needed = system.rows.shape[1] > _FEW_COLUMNS

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._methods.bounded.columns import Columns
 from .._methods.krylov.symmetric import Sweep
-from .._preconditioners.base import Assessment, Factor, Preconditioner, Rung
+from .._preconditioners.base import Assessment, Factor, Plain, Preconditioner, Rung
 from .._preconditioners.dense import DenseRung, dense_bytes, order_of
+from .._preconditioners.fourier import FourierRung
 from .._preconditioners.gram.forming import TooLargeError
 from .._preconditioners.laplacian import LaplacianRung
 from .._preconditioners.lu import LuRung
@@ -20,7 +21,15 @@ from .._rows.base import Rows
 from .._system import ColumnNorms, System
 
 #: From the least to the most robust. The cheapest is taken, and after it only those below it.
-RUNGS: tuple[type[Rung], ...] = (RowRung, ColumnRung, LaplacianRung, LuRung, SparseRung, DenseRung)
+RUNGS: tuple[type[Rung], ...] = (
+    RowRung,
+    ColumnRung,
+    FourierRung,
+    LaplacianRung,
+    LuRung,
+    SparseRung,
+    DenseRung,
+)
 
 
 class Known:
@@ -28,9 +37,11 @@ class Known:
 
     def __init__(self) -> None:
         self.structure = structure = Structure()
-        self.plain, self.rungs = Preconditioner(), [make(structure) for make in RUNGS]
+        self.plain, self.rungs = Plain(), [make(structure) for make in RUNGS]
         self.exact = [rung for rung in self.rungs if rung.is_exact]
         self.norms = ColumnNorms()
+        #: The caller's preconditioner, with what the probe has found beside it.
+        self.given: Preconditioner | None = None
         #: The tables of `kocg`, for each dtype of b.
         self.sweeps: dict[np.dtype[Any], Sweep] = {}
         #: A as the exact method for bounds holds it.
@@ -38,6 +49,10 @@ class Known:
         #: The Gram matrix to iterate on, or False if it is no quicker than A.
         self.gram: Rows | Literal[False] | None = None
         self.has_rare_column: bool | None = None
+
+    def rule_out(self, M: Preconditioner) -> None:
+        for rung in self.rungs:
+            rung.is_ruled_out |= rung.result is M
 
     @property
     def factor(self) -> Factor | None:

@@ -83,6 +83,17 @@ def helper(function: F) -> F:
     return cast(F, register_jitable(**_OPTIONS)(function))
 
 
+def in_kernels(loops: Callable[..., Any]) -> Callable[[F], F]:
+    """For a function on NumPy arrays: kernels call `loops` in its place."""
+
+    def register(function: F) -> F:
+        options = {"forceinline": True, **_OPTIONS}
+        overload(function, jit_options=options, strict=False)(lambda *types: loops)
+        return function
+
+    return register
+
+
 def by_type(choose: Callable[..., Callable[..., Any]]) -> Callable[..., Any]:
     """Like `inline`, where `choose` gets the argument types and returns the body for them."""
 

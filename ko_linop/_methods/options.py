@@ -24,6 +24,9 @@ class Options:
     relaxation: float | Callable[[int], float] = 1.0
     verify: str = "full"
     quantile: float | None = None
+    blocks: int | tuple[Indices, ...] | None = None
+    #: Applies the caller's M to a vector.
+    M: Callable[[Array], Array] | None = None
 
     @cached_property
     def in_use(self) -> set[str]:
@@ -37,7 +40,7 @@ class Options:
     @property
     def for_sweeps(self) -> set[str]:
         """Those of them that are for row-action methods, or in the case of bounds may be."""
-        return self.in_use - {"rng", "show", "damp", "quantile"}
+        return self.in_use - {"rng", "show", "damp", "quantile", "M"}
 
     @cached_property
     def generator(self) -> np.random.Generator:

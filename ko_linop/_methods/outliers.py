@@ -57,8 +57,11 @@ def repair(rows: Rows, r: Array, limits: Array) -> Repair:
 
     An unknown that lags behind makes all its rows look wrong, and no row that is left out can put
     it right. But then those rows agree on what to add to it, which wrong rows do not.
+    Rows beyond those of r count as sound.
     """
     n, head = rows.shape[1], rows.head[0]
+    if others := rows.shape[0] - len(r):
+        r, limits = np.pad(r, (0, others)), np.pad(limits, (0, others), constant_values=np.inf)
     result, is_kept = Repair(np.zeros(n, r.dtype), [], []), abs(r) <= limits
     if is_kept.all() or (not is_sparse(head) and head.all()):
         return result

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.jit import on_compile
+from .._showing import is_shown
 from .base import Method
 
 Refresh = Callable[[Method], None]
@@ -68,8 +69,8 @@ def _ticking(total: int | None) -> Iterator[Any]:
             ticker.join()
 
 
-def compile_notice(show: bool) -> contextlib.AbstractContextManager[None]:
-    """Say so, once, if the solve has to wait for the compiler."""
+def showing(show: bool) -> contextlib.AbstractContextManager[None]:
+    """For a whole call: show the progress of its set-up, and say if it waits for the compiler."""
     return _noticing() if show else contextlib.nullcontext()
 
 
@@ -87,8 +88,9 @@ def _noticing() -> Iterator[None]:
             file=sys.stderr,
         )
 
-    token = on_compile.set(notice)
+    token, shown = on_compile.set(notice), is_shown.set(True)
     try:
         yield
     finally:
         on_compile.reset(token)
+        is_shown.reset(shown)

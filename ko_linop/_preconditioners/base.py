@@ -29,7 +29,7 @@ class Spectrum(NamedTuple):
 
 
 class Preconditioner:
-    """M, near A^H A + damp^2 I. This class itself is the identity, and gives plain LSQR."""
+    """M, near A^H A + damp^2 I. With neither `scale` nor `solve` it is the identity."""
 
     #: What `Result.method` calls the iteration with it.
     name = "lsqr"
@@ -47,14 +47,22 @@ class Preconditioner:
     spectrum: Spectrum | None = None
     #: Whether its steps add no null vector to x, even if A has some.
     is_safe = False
+    #: Whether it is near the normal matrix only with the damping, so that a probe must have that.
+    needs_damping = True
+    #: The share of `rtol` to aim for.
+    caution = 1.0
 
     @property
     def keeps_nearest(self) -> bool:
         """Whether its steps are known to add no null vector to x that cannot be removed."""
-        if self.is_safe or (self.scale is None and self.solve is None):
+        if self.is_safe:
             return True
         spectrum = self.spectrum
         return spectrum is not None and (spectrum.dependent is None or spectrum.null is not None)
+
+    def misleads(self, step: Array, gain: float) -> bool:
+        """Whether to do without it, given a stretch of steps and their fall in the objective."""
+        return False
 
     def restated(self, system: System) -> System:
         """The system to iterate on."""
@@ -62,7 +70,13 @@ class Preconditioner:
 
     def successor(self) -> "Preconditioner":
         """What finishes the solve, if this one restates the system or may add a null vector."""
-        return Preconditioner()
+        return Plain()
+
+
+class Plain(Preconditioner):
+    """The identity, from a start that differs from x0 by no null vector."""
+
+    is_safe = True
 
 
 class Assessment(NamedTuple):
@@ -84,7 +98,7 @@ class Factor(Preconditioner, abc.ABC):
     It holds no rows but those in memory.
     """
 
-    name = "factored"
+    name, is_safe = "factored", True
     #: The norms of the columns of A.
     weights: Array
     #: Of the matrix that was factored: its norm, and the factor by which it magnifies rounding.
@@ -130,6 +144,10 @@ class Rung(abc.ABC):
 
         A factor may return its assessment of x0, if that came with the same pass over A.
         """
+
+    def opens(self, system: System) -> bool:
+        """Whether it may be worth having from the start. For a large graph any may."""
+        return self.is_exact or self.structure.is_large_graph(system.rows)
 
     def risk(self, system: System) -> float:
         """By what factor its estimate may be too low. It must be that much cheaper to be chosen."""

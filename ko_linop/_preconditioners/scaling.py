@@ -12,7 +12,7 @@ from .._rows.scaled import shift
 from .._system import System
 from .._typing import Array
 from . import costs
-from .base import Preconditioner, Rung, Spectrum
+from .base import Plain, Preconditioner, Rung, Spectrum
 
 #: Scaling is repaid if the norms of the columns, or of the rows, differ by more than this factor.
 UNEVEN_COLUMNS, _UNEVEN_ROWS = 16, 4
@@ -61,7 +61,10 @@ class ColumnRung(Rung):
 
     def build(self, system: System) -> None:
         weights = system.weights()
-        if weights.max() <= UNEVEN_COLUMNS * weights.min():
+        # Columns that damping drowns all have one singular value, which costs few iterations.
+        if weights.max() <= UNEVEN_COLUMNS * weights[weights > 1.01 * system.damp].min(
+            initial=np.inf
+        ):
             self.is_ruled_out = True
             return
         M = ColumnScaling(weights, system.damp >= FIRM * weights.max())
@@ -69,7 +72,7 @@ class ColumnRung(Rung):
         self.result = M
 
 
-class RowScaling(Preconditioner):
+class RowScaling(Plain):
     """It changes neither the solutions of a consistent system nor the nearest one.
 
     The system may be inconsistent, so its x is only a start for plain LSQR.

@@ -10,6 +10,7 @@ from .._checks import as_numbers, count, from_pydata_sparse, is_pydata_sparse, i
 from .._typing import Operator
 from .base import Rows
 from .dense import DenseRows
+from .listed import ListedRows, is_list_of_blocks
 from .probed import ProbedRows
 from .protocol import RowOperator
 from .pylops import PylopsRows, bare_matrix, is_pylops
@@ -18,7 +19,8 @@ from .stored import StoredRows
 from .user import UserRows
 
 
-def as_rows(A: Operator) -> Rows:
+def as_rows(A: Operator, with_stencils: bool = False) -> Rows:
+    """`with_stencils` is as for `PylopsRows`."""
     if type(A) is np.ndarray:
         return DenseRows(as_numbers(A, "A"))
     if isinstance(A, Rows):
@@ -33,9 +35,11 @@ def as_rows(A: Operator) -> Rows:
         return DaskRows(A)
     if is_pylops(A):
         matrix = bare_matrix(A)
-        return PylopsRows(A) if matrix is None else as_rows(matrix).shaped_like(A)
+        return PylopsRows(A, with_stencils) if matrix is None else as_rows(matrix).shaped_like(A)
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         return ProbedRows(A)
+    if is_list_of_blocks(A):
+        return ListedRows(A)
     if is_stored(A):
         return StoredRows(A)
     return DenseRows(as_numbers(A, "A"))
@@ -50,8 +54,9 @@ def as_row_operator(A: Operator, *, memory: int | None = None) -> RowOperator:
     ----------
     A : array_like, sparse matrix or operator
         An array or anything that converts to one, a SciPy sparse matrix, an array on disk
-        (``numpy.memmap``, h5py, Zarr), a Dask array, a PyLops operator, a `RowOperator`, or any
-        object with ``shape`` and ``matvec``. It must not change while the result is in use.
+        (``numpy.memmap``, h5py, Zarr), a Dask array, a PyLops operator, a `RowOperator`, any
+        object with ``shape`` and ``matvec``, or a list of matrices and operators that stand one
+        above the other. It must not change while the result is in use.
     memory : int, optional
         The most bytes to spend on a copy of `A` or on anything else of that size: probed rows, an
         array converted to C order, the table that a greedy order keeps. 1 GiB by default.

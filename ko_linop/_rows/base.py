@@ -25,6 +25,14 @@ class Products(NamedTuple):
     rmatvec: Callable[[Array], Array] | None
 
 
+class Piece(NamedTuple):
+    """Some of the rows, known by their products."""
+
+    rows: slice | Indices
+    matvec: Callable[[Array], Array]
+    rmatvec: Callable[[Array], Array]
+
+
 class Storage:
     """All that a storage format writes: `read`, and any of the hints that it can give."""
 
@@ -56,6 +64,13 @@ class Storage:
 
 class Rows(Storage):
     """A checked `RowOperator`: a storage format, and the ways to read it that follow from that."""
+
+    #: How many of the last rows are a penalty, and no data.
+    added = 0
+    #: Whether they are read from a file's pages, which should not be copied into memory.
+    is_mapped = False
+    #: Whether `read` works them out from rows in memory, so that threads may share the work.
+    is_from_memory = False
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         super().__init__(shape, dtype)
@@ -124,6 +139,13 @@ class Rows(Storage):
     def known_peak(self) -> float | None:
         """About the size of the largest entry, if that and their being finite need no pass."""
         return None
+
+    def pieces(self) -> list[Piece] | None:
+        """The blocks of an operator that came as a stack of them."""
+        return None
+
+    def announce_reading(self, is_wanted: bool) -> None:
+        """Warn if rows will have to be probed. `is_wanted` if the method cannot do without them."""
 
     def in_memory(self) -> Block | None:
         """All the rows as one block of any layout, if they are in memory."""

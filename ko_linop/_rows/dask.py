@@ -11,9 +11,10 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 from scipy import sparse
 
@@ -55,7 +56,7 @@ class DaskRows(Rows, Passes):
         heights = np.array(array.chunks[0])
         self._array, self._used = array, np.flatnonzero(heights)
         self.sections = (0, *np.cumsum(heights[self._used]).tolist())
-        self._parts = [slice(*ends) for ends in pairwise(self.sections)]
+        self._parts = self.section_slices()
         self._exponents: Array | None = None
         #: What each row of chunks looked like when it was first seen. Copies share it.
         self._fingerprints: dict[int, Array] = {}
@@ -100,6 +101,35 @@ class DaskRows(Rows, Passes):
         rows = copy.copy(self)
         rows._exponents, rows._fingerprints = np.broadcast_to(exponents, self.shape[:1]), {}
         return rows._on(self._live()[0])
+
+    def mapped(self, changes: list[tuple[int, Callable[[Matrix], Matrix]]]) -> Rows:
+        sections = zip(changes, self._lazy_sections(self.dtype), strict=True)
+        change = dask.delayed(operator.call)
+        # In a partial, so that Dask does not search the function's own arguments.
+        return self._of(
+            [(m, change(partial(function), lazy)) for (m, function), (_, lazy) in sections if m]
+        )
+
+    def extended(self, matrices: list[Matrix]) -> Rows:
+        dtype = np.result_type(self.dtype, *(matrix.dtype for matrix in matrices))
+        more = [(m.shape[0], dask.delayed(m.astype(dtype), traverse=False)) for m in matrices]
+        return self._of(self._lazy_sections(dtype) + more, dtype)
+
+    def _lazy_sections(self, dtype: np.dtype[Any]) -> list[tuple[int, Any]]:
+        """The height of each, and its matrix as a task."""
+        chunks, heights = self._array.to_delayed().tolist(), np.diff(self.sections).tolist()
+        recipes = (tasks.Recipe((m, self.shape[1]), dtype, None) for m in heights)
+        return [
+            (recipe.shape[0], dask.delayed(partial(recipe.matrix))(chunks[i]))
+            for recipe, i in zip(recipes, self._used, strict=True)
+        ]
+
+    def _of(self, sections: list[tuple[int, Any]], dtype: np.dtype[Any] | None = None) -> Rows:
+        n, meta = self.shape[1], np.empty((0, 0), dtype or self.dtype)
+        parts = [da.from_delayed(lazy, (m, n), meta=meta) for m, lazy in sections]
+        rows = DaskRows(da.concatenate(parts))
+        rows.memory = self.memory
+        return rows
 
     def _run(
         self, task: Callable[..., Any], parts: Sequence[int], *columns: list[Any]

@@ -21,9 +21,9 @@ class DenseRows(Rows):
     def __init__(self, array: Array) -> None:
         super().__init__(array.shape, array.dtype)
         self._array = array
-        self.row_entries = self.shape[1]
+        self.row_entries, self.is_mapped = self.shape[1], _is_mapped(array)
         if array.size * self.dtype.itemsize <= BLOCK_BYTES and not self._is_usable():
-            self._array = np.array(array, self.dtype, order="C")
+            self._array, self.is_mapped = np.array(array, self.dtype, order="C"), False
 
     def _is_usable(self) -> bool:
         array = self._array
@@ -40,7 +40,7 @@ class DenseRows(Rows):
 
     def whole(self) -> Block | None:
         size = self._array.size * self.dtype.itemsize
-        if self.resident is None and size <= self.memory and not _is_mapped(self._array):
+        if self.resident is None and size <= self.memory and not self.is_mapped:
             converted = np.empty(self.shape, self.dtype)
             for part in self.spans():  # a transposition is faster in pieces that fit the cache
                 converted[part] = self._array[part]

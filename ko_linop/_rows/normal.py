@@ -39,7 +39,7 @@ def _slabs(block: Block, n: int, least: int, real: Any = float) -> Iterator[tupl
         yield part, as_matrix(cut(block, part), n).astype(dtype, copy=False)
 
 
-def _times(matrix: Matrix, values: Array) -> Array:
+def times(matrix: Matrix, values: Array) -> Array:
     """``matrix @ values``, without making a complex copy of a real matrix."""
     if values.dtype.kind != "c" or matrix.dtype.kind == "c":
         return matrix @ values
@@ -47,10 +47,10 @@ def _times(matrix: Matrix, values: Array) -> Array:
     return (matrix @ pairs).view(values.dtype).reshape(matrix.shape[:1] + values.shape[1:])
 
 
-def _adjoint_times(matrix: Matrix, values: Array) -> Array:
+def adjoint_times(matrix: Matrix, values: Array) -> Array:
     if matrix.dtype.kind == "c":
         return (matrix.T @ values.conj()).conj()
-    return _times(matrix.T, values)
+    return times(matrix.T, values)
 
 
 def _is_plain(block: Array) -> bool:
@@ -104,8 +104,8 @@ def _by_products(block: Block, U: Array, live: Array, V: Array, shrinks: Array) 
     X, factors, total = V.T.copy(), shrinks.astype(V.real.dtype), Sums((0, 0))
     with np.errstate(all="ignore"):
         for part, a in _slabs(block, len(X), 256, V.real.dtype):
-            u = _times(a, X) - factors * U[live, part].T
-            U[live, part], total = u.T, total + Sums((column_squares(u), _adjoint_times(a, u).T))
+            u = times(a, X) - factors * U[live, part].T
+            U[live, part], total = u.T, total + Sums((column_squares(u), adjoint_times(a, u).T))
     return total
 
 
@@ -120,9 +120,9 @@ def residual_share(block: Block, b: Array, x: Array) -> Sums:
 
 
 def _slab_residual(a: Matrix, b: Array, x: Array) -> Sums:
-    r = _times(a, x) if x.any() else np.zeros(a.shape[:1] + x.shape[1:], np.result_type(a.dtype, x))
+    r = times(a, x) if x.any() else np.zeros(a.shape[:1] + x.shape[1:], np.result_type(a.dtype, x))
     r = np.subtract(b if len(b) else 0, r, out=r)
-    return Sums((squares(r), _adjoint_times(a, r)))
+    return Sums((squares(r), adjoint_times(a, r)))
 
 
 def residual(rows: Rows, b: DataVector, x: Array) -> tuple[Any, Array]:
@@ -135,7 +135,7 @@ def residual(rows: Rows, b: DataVector, x: Array) -> tuple[Any, Array]:
 def _squares_share(block: Block, b: Array, x: Array) -> Array:
     with np.errstate(all="ignore"):
         slabs = _slabs(block, len(x), 256)
-        return sum((column_squares(b[part] - _times(a, x)) for part, a in slabs), 0 * x[0].real)
+        return sum((column_squares(b[part] - times(a, x)) for part, a in slabs), 0 * x[0].real)
 
 
 def residual_norms(rows: Rows, b: DataVector, x: Array) -> Array:
@@ -150,7 +150,7 @@ def _image_share(block: Block, basis: Array) -> Sums:
     product, gram = np.zeros_like(basis), np.zeros((basis.shape[1],) * 2, basis.dtype)
     for _, a in _slabs(block, len(basis), max(16, basis.shape[1])):
         image = a @ basis
-        product += _adjoint_times(a, image)
+        product += adjoint_times(a, image)
         gram += adjoint(image) @ image
     return Sums((product, gram))
 
@@ -229,7 +229,7 @@ def image(rows: Rows, damp: float, scale: Array, basis: Array) -> tuple[Array, A
 
 def _product_share(block: Block, out: Array, x: Array) -> int:
     for part, a in _slabs(block, len(x), 16):
-        out[part] = _times(a, x)
+        out[part] = times(a, x)
     return 0
 
 

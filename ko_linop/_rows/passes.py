@@ -6,6 +6,7 @@ A method hands over a task and gets back a sum, so it need not know where the ta
 import abc
 import contextlib
 import functools
+import itertools
 import pkgutil
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
@@ -15,7 +16,7 @@ import numpy as np
 from .._checks import working_dtype
 from .._kernels import passes as kernels
 from .._linalg import norm
-from .._typing import Array, Block, Indices
+from .._typing import Array, Block, Indices, Matrix
 from .base import Rows
 
 #: One value for each row, kept wherever the rows are. Only `Passes` can tell what it is.
@@ -97,6 +98,17 @@ class Passes(abc.ABC):
 
     def derive(self, function: Callable[[Block, tuple[int, int]], object]) -> DataVector:
         """``function(block, its shape)`` for each of the `sections`, kept like a vector."""
+        raise NotImplementedError
+
+    def section_slices(self) -> list[slice]:
+        return [slice(*ends) for ends in itertools.pairwise(self.sections or ())]
+
+    def mapped(self, changes: list[tuple[int, Callable[[Matrix], Matrix]]]) -> Rows:
+        """For each of the `sections`: how many rows a function makes of it, and that function."""
+        raise NotImplementedError
+
+    def extended(self, matrices: list[Matrix]) -> Rows:
+        """With each of these as one more of the `sections`."""
         raise NotImplementedError
 
     def kernel_parts(self) -> Indices | None:

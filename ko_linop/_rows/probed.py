@@ -1,6 +1,9 @@
 """Operators that offer only products. Their rows are found by applying them to unit vectors."""
 
+import copy
+import itertools
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,10 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from .._lazy import cached_property
+from .._showing import counted
 from .._threads import Lock
 from .._typing import Array, Block, Indices, Matrix
 from .._warn import warn
-from .base import BLOCK_BYTES, DEFAULT_MEMORY, Products, Rows
+from .base import BLOCK_BYTES, DEFAULT_MEMORY, Piece, Products, Rows
 from .blocks import as_block, nbytes, stack
 from .products import LinearMap
 from .user import checked_rows
@@ -19,10 +23,17 @@ from .user import checked_rows
 #: Probing that would write more vector entries than this, minutes of work at the very least, is
 #: refused. The limit grows with the memory budget.
 _HOPELESS = 1e10
+#: Beyond so many entries, or seconds, it is announced.
+_LONG, _LONG_SECONDS = 1e8, 10.0
 #: What Python adds to a product, in vector entries.
 _OVERHEAD = 10_000
 #: With this few columns, a faulty adjoint can be done without.
 _FEW_COLUMNS = 4096
+_FALSE_ADJOINT = "A.rmatvec is not the adjoint of A.matvec; least squares will be wrong"
+_ALTERNATIVES = (
+    "ko_linop.solve and ko_linop.lsqr need only matvec and rmatvec, and so does ko_linop.block_ko "
+    "on a stack of operators"
+)
 
 
 class ProbedRows(Rows):
@@ -38,7 +49,48 @@ class ProbedRows(Rows):
             if self.shape[1] <= _FEW_COLUMNS:
                 self._rmatvec = None
             else:
-                warn("A.rmatvec is not the adjoint of A.matvec; least squares will be wrong")
+                warn(_FALSE_ADJOINT)
+
+    def with_given_adjoint(self, most: float) -> "ProbedRows":
+        """Itself, unless it ignores a false adjoint and probing takes over so many products."""
+        if not self._ignores_adjoint or self.shape[1] <= most or "_matrix" in vars(self):
+            return self
+        warn(_FALSE_ADJOINT)
+        rows = copy.copy(self)
+        rows._rmatvec, rows.matrix_free = self._map.rmatvec, True
+        rows.products = Products(self._map.matvec, self._map.rmatvec)
+        return rows
+
+    @property
+    def _ignores_adjoint(self) -> bool:
+        return self._rmatvec is None and self._map.rmatvec is not None
+
+    def announce_reading(self, is_wanted: bool) -> None:
+        if "_matrix" in vars(self) or self.products is None:
+            return
+        (m, n), products = self.shape, self._cost(self.shape[0])
+        if self._ignores_adjoint:
+            warn(
+                f"A.rmatvec is not the adjoint of A.matvec, so it is ignored and the rows of A are "
+                f"found from {products:,} products. To use it regardless, call ko_linop.lsqr with "
+                f"an iter_lim below {n / 2:,.0f}."
+            )
+        elif (is_wanted or not self.matrix_free) and self._is_long(products):
+            self._refuse_if_hopeless(products, "Finding its rows")
+            needs = "this method needs rows" if is_wanted else "it has no rmatvec"
+            warn(
+                f"A is a {m:,} x {n:,} operator and {needs}. Finding the rows takes {products:,} "
+                f"products, which show=True counts. {_ALTERNATIVES}."
+            )
+
+    def _is_long(self, products: int) -> bool:
+        if products * (sum(self.shape) + _OVERHEAD) > _LONG:
+            return True
+        if products * self._map.seconds <= _LONG_SECONDS:
+            return False
+        start = time.perf_counter()
+        self._map.matvec(self._map.sample)
+        return products * (time.perf_counter() - start) > _LONG_SECONDS
 
     @cached_property
     def products(self) -> Products | None:
@@ -47,6 +99,19 @@ class ProbedRows(Rows):
     @cached_property
     def matrix_free(self) -> bool:
         return self.products is not None and self.products.rmatvec is not None
+
+    def cut_like(self, operators: list[Any]) -> list[Piece]:
+        """For operators that, one above the other, make this one."""
+        if self._map.rmatvec is None:
+            raise ValueError("A has no rmatvec, which a method on blocks needs")
+        if self._ignores_adjoint:
+            warn(_FALSE_ADJOINT)
+        heights = [operator.shape[0] * (1 + self.data_space.split) for operator in operators]
+        ends = itertools.pairwise([0, *itertools.accumulate(heights)])
+        return [
+            Piece(slice(*pair), *self._map.products_of(operator))
+            for pair, operator in zip(ends, operators, strict=True)
+        ]
 
     def magnitude(self) -> float:
         return float(abs(self._map.image).max() / abs(self._map.sample).max())
@@ -102,9 +167,8 @@ class ProbedRows(Rows):
             raise ValueError(
                 f"A is a {m:,} x {n:,} operator that offers only products. {what} would take "
                 f"{products:,} of them, and up to {m * n * self.dtype.itemsize / 2**30:,.1f} GiB "
-                f"against a budget of {self.memory / 2**30:.3g} GiB. Use ko_linop.solve or "
-                "ko_linop.lsqr, which need only matvec and rmatvec; or give A a get_rows method; "
-                "or raise the budget with as_row_operator(A, memory=...)"
+                f"against a budget of {self.memory / 2**30:.3g} GiB. {_ALTERNATIVES}. Or "
+                "give A a get_rows method, or raise the budget with as_row_operator(A, memory=...)"
             )
 
     def _probe(self, indices: Indices, budget: float) -> Matrix | None:
@@ -141,7 +205,9 @@ class ProbedRows(Rows):
         step = max(
             1, min(BLOCK_BYTES, self.memory // 16) // (max(self.shape) * self.dtype.itemsize)
         )
-        for start in range(0, len(indices), step):
+        for start in counted(
+            range(0, len(indices), step), f"probing A, {step:,} products at a time"
+        ):
             units = indices[start : start + step]
             vectors = np.zeros((len(units), size), self.dtype)
             vectors[np.arange(len(units)), units] = 1

@@ -5,12 +5,15 @@ An operator that is only real-linear is replaced by the real matrix that acts on
 and imaginary parts.
 """
 
+import copy
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numba.core.errors import NumbaError
 
 from .._checks import as_numbers, matrix_shape, working_dtype
 from .._lazy import cached_property
@@ -19,7 +22,8 @@ from .layout import Space, grid_of, interleave
 
 Product = Callable[[Array], Array]
 
-
+#: How an operator says that it has no such product, or takes no such vector.
+_REFUSALS = AttributeError, NotImplementedError, TypeError, ValueError, NumbaError
 _SINGLE = float(np.finfo(np.float32).eps)
 
 
@@ -37,16 +41,16 @@ def _product(function: Any, name: str, size: int, dtype: np.dtype[Any], vector: 
     result = _call(function, name, size, vector.astype(wanted))
     if result.dtype.kind == "c" and wanted.kind != "c":
         if result.imag.any():
-            raise TypeError(f"A.{name} returned complex values, but A is real ({dtype})")
+            raise TypeError(f"{name} returned complex values, but its dtype is real")
         result = result.real
     return result.astype(wanted, copy=False)
 
 
 def _call(function: Any, name: str, size: int, vector: Array) -> Array:
     # Copied both ways: operators may work in place, return their input, or reuse a buffer.
-    result = as_numbers(function(vector.copy()), f"the result of A.{name}").flatten()
+    result = as_numbers(function(vector.copy()), f"the result of {name}").flatten()
     if len(result) != size:
-        raise ValueError(f"A.{name} returned {len(result)} values; expected {size}")
+        raise ValueError(f"{name} returned {len(result)} values; expected {size}")
     return result
 
 
@@ -55,7 +59,8 @@ def _in_turn(single: Product, vectors: Array) -> Array:
 
 
 def _at_once(many: Any, vectors: Array) -> Array:
-    return np.array(many(vectors.T.copy())).T
+    # PyLops hands each column on as it lies, and its numba engines need them contiguous.
+    return np.array(many(vectors.copy().T)).T
 
 
 def _difference(a: Array, b: Array) -> float:
@@ -74,7 +79,10 @@ class LinearMap:
         declared = working_dtype(getattr(operator, "dtype", None) or float, "A")
         self._rng = np.random.default_rng(0)
         self._x = x = self._draw(n, np.finfo(declared).dtype)
-        self._y = y = _call(operator.matvec, "matvec", m, x)
+        start = time.perf_counter()
+        self._y = y = _call(operator.matvec, "A.matvec", m, x)
+        #: What that product took, which may include compiling it.
+        self.seconds = time.perf_counter() - start
         if not np.isfinite(y).all():
             raise ValueError("A.matvec returned NaN or infinity; the entries of A must be finite")
         dtype = np.promote_types(declared, working_dtype(y.dtype, "the result of A.matvec"))
@@ -99,6 +107,12 @@ class LinearMap:
         self.adjoint_is_true = False
         return self._examine_adjoint()
 
+    def products_of(self, part: Any) -> tuple[Product, Product]:
+        """`matvec` and `rmatvec` for an operator that gives some of this one's rows."""
+        own, m = copy.copy(self), part.shape[0]
+        own._operator, own.data_space = part, Space(m, None, self.data_space.split)
+        return own._product("matvec", own.data_space), own._product("rmatvec", own.model_space)
+
     def agree(self, a: Array, b: Array) -> bool:
         return self._is_rounding(_difference(a, b))
 
@@ -122,8 +136,8 @@ class LinearMap:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                return _call(getattr(self._operator, name), name, self._sizes[name], vector)
-            except (AttributeError, NotImplementedError, TypeError, ValueError):
+                return _call(getattr(self._operator, name), f"A.{name}", self._sizes[name], vector)
+            except _REFUSALS:
                 return None
 
     def _splits(self, dtype: np.dtype[Any], has_complex_model: bool = False) -> tuple[bool, bool]:
@@ -146,7 +160,7 @@ class LinearMap:
         function = getattr(self._operator, name)
         if self.data_space.split:
             function = partial(self._real_form, name)
-        return checked_product(function, name, target.size * (1 + target.split), self.dtype)
+        return checked_product(function, f"A.{name}", target.size * (1 + target.split), self.dtype)
 
     def _real_form(self, name: str, vector: Array) -> Array:
         source, target = self.model_space, self.data_space
@@ -155,7 +169,7 @@ class LinearMap:
         vector = source.restore(vector)
         if name == "rmatvec" and self._is_real_valued:
             vector = vector.real  # it need not be an adjoint for data that it cannot produce
-        result = _call(getattr(self._operator, name), name, target.size, vector)
+        result = _call(getattr(self._operator, name), f"A.{name}", target.size, vector)
         return interleave(result, name) if target.split else result.real
 
     def _examine_adjoint(self) -> bool:
@@ -202,6 +216,6 @@ class LinearMap:
         x, y = (3 * self._data, self._tripled_back) if adjoint else (self.sample, self.image)
         try:
             works = self.agree(_at_once(many, np.array([x, -x])), np.array([y, -y]))
-        except (AttributeError, IndexError, NotImplementedError, TypeError, ValueError):
+        except Exception:  # the products of single vectors will show a real fault
             works = False
         return partial(_at_once, many) if works else partial(_in_turn, single)

@@ -12,10 +12,13 @@ from scipy import sparse
 from .._checks import working_dtype
 from .._lazy import cached_property
 from .._typing import Matrix
-from .base import Products
+from .base import Piece, Products
 from .blocks import nbytes
 from .probed import ProbedRows
 from .user import checked_rows
+
+#: PyLops' derivatives reach at most three samples to either side.
+_COMB = 7
 
 
 def is_pylops(A: Any) -> bool:
@@ -28,15 +31,22 @@ def _kind(op: Any) -> str:
     return type(op).__name__ if type(op).__module__.startswith("pylops.") else ""
 
 
+def stacked_operators(A: Any) -> list[Any] | None:
+    """The blocks of a VStack."""
+    return list(A.ops) if is_pylops(A) and _kind(A) == "VStack" else None
+
+
 def bare_matrix(op: Any) -> Matrix | None:
     """The matrix of a plain MatrixMult, whose product is that matrix's by definition."""
     return op.A if _kind(op) == "MatrixMult" and op.A.shape == op.shape else None
 
 
 class PylopsRows(ProbedRows):
-    def __init__(self, operator: Any) -> None:
+    """Derivatives count as structure only `with_stencils`: alone, their products are as good."""
+
+    def __init__(self, operator: Any, with_stencils: bool = False) -> None:
         super().__init__(operator)
-        self._operator = operator
+        self._operator, self._with_stencils = operator, with_stencils
 
     @cached_property
     def products(self) -> Products | None:
@@ -49,16 +59,21 @@ class PylopsRows(ProbedRows):
     @cached_property
     def _matrix(self) -> Matrix | None:
         matrix = self._structure
-        if matrix is None and _kind(self._operator) in _COMPOSITES:
+        if matrix is None and _kind(self._operator) in _COMPOSITES | _STENCILS:
             matrix = self._assemble(probe=True)
         return super()._matrix if matrix is None else matrix
+
+    def pieces(self) -> list[Piece] | None:
+        operators = stacked_operators(self._operator)
+        return operators and self.cut_like(operators)
 
     def _assemble(self, probe: bool) -> Matrix | None:
         """The matrix that the structure implies, if it reproduces a random product."""
         if self.data_space.split:
             return None
         try:
-            matrix = _Assembler(self.memory // 2, probe).matrix(self._operator)
+            rules = _LEAVES | _COMPOSITES | (_STENCILS if probe or self._with_stencils else {})
+            matrix = _Assembler(self.memory // 2, probe, rules).matrix(self._operator)
             matrix = checked_rows(matrix, self.shape, self.dtype, "A")
         except (_OpaqueError, AttributeError, TypeError, ValueError):
             # The attributes are PyLops' private business, and may not be what is expected.
@@ -74,11 +89,11 @@ class _OpaqueError(Exception):
 class _Assembler:
     """Builds an operator's matrix from those of its parts; with `probe`, also from opaque parts."""
 
-    def __init__(self, budget: int, probe: bool) -> None:
-        self._budget, self._probe = budget, probe
+    def __init__(self, budget: int, probe: bool, rules: dict[str, "_Rule"]) -> None:
+        self._budget, self._probe, self._rules = budget, probe, rules
 
     def matrix(self, op: Any) -> Matrix:
-        if rule := _LEAVES.get(_kind(op)) or _COMPOSITES.get(_kind(op)):
+        if rule := self._rules.get(_kind(op)):
             return rule(self, op)
         if self._probe:
             rows = ProbedRows(op)
@@ -137,6 +152,19 @@ class _Assembler:
         columns = np.take(np.arange(n).reshape(op.dims), op.iava, op.axis).ravel()
         return sparse.csr_array((np.ones(m), columns, np.arange(m + 1)), shape=op.shape)
 
+    def derivative(self, op: Any) -> Matrix:
+        """From products with combs, whose teeth are too far apart for any row to meet two."""
+        n, step, entries = op.shape[1], math.prod(op.dims[op.axis + 1 :]), []
+        self.afford(32 * n * _COMB)
+        places = np.arange(n) // step % op.dims[op.axis]
+        for tooth in range(_COMB):
+            image = op.matvec((places % _COMB == tooth).astype(op.dtype))
+            rows = np.flatnonzero(image)
+            offsets = (tooth - places[rows] + _COMB // 2) % _COMB - _COMB // 2
+            entries.append((image[rows], rows, rows + step * offsets))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), op.shape)
+
     def identity(self, op: Any) -> Matrix:
         """A rectangular N-dimensional Identity keeps, or pads, a corner."""
         corner = tuple(map(slice, np.minimum(op.dims, op.dimsd)))
@@ -151,6 +179,12 @@ _LEAVES: dict[str, _Rule] = {
     "Identity": _Assembler.identity,
     "Restriction": _Assembler.restriction,
     "Zero": lambda build, op: sparse.csr_array(op.shape),
+}
+_STENCILS: dict[str, _Rule] = {
+    "FirstDerivative": _Assembler.derivative,
+    "SecondDerivative": _Assembler.derivative,
+    "Laplacian": lambda build, op: build.matrix(op.Op),
+    "Gradient": lambda build, op: build.matrix(op.Op),
 }
 _COMPOSITES: dict[str, _Rule] = {
     "VStack": lambda build, op: build.join(op.ops, 0),

@@ -42,14 +42,14 @@ class ScaledRows(Rows):
         self.memory, self.rounding = base.memory, base.rounding
         if base.products is not None and np.ndim(exponents) == 0:
             self.matrix_free = base.matrix_free
-            self.products = Products(*(_shifted(f, exponents) for f in base.products))
+            self.products = Products(*(shifted_product(f, exponents) for f in base.products))
 
     def read(self, indices: Indices) -> Matrix:
         return shift_rows(self._base.read(indices), self._exponents[indices])
 
 
-def _shifted(product: Any, exponent: int) -> Any:
-    return product and partial(_apply_shifted, product, exponent)
+def shifted_product(product: Any, exponent: int) -> Any:
+    return partial(_apply_shifted, product, exponent) if product and exponent else product
 
 
 def _apply_shifted(product: Callable[[Array], Array], exponent: int, vector: Array) -> Array:

@@ -28,8 +28,8 @@ class UserRows(Rows):
         operator, (m, n) = self._operator, self.shape
         if not (hasattr(operator, "matvec") and hasattr(operator, "rmatvec")):
             return None
-        matvec = checked_product(operator.matvec, "matvec", m, self.dtype)
-        rmatvec = checked_product(operator.rmatvec, "rmatvec", n, self.dtype)
+        matvec = checked_product(operator.matvec, "A.matvec", m, self.dtype)
+        rmatvec = checked_product(operator.rmatvec, "A.rmatvec", n, self.dtype)
         try:
             rmatvec(np.zeros(m, self.dtype))
         except NotImplementedError:  # SciPy's LinearOperator has the method regardless

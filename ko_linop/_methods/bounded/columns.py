@@ -12,8 +12,7 @@ from ..._lazy import cached_property
 from ..._linalg import adjoint, column_squares, double, lapack_threads, scale_rows
 from ..._preconditioners.gram.dense import DenseFactor
 from ..._preconditioners.gram.nullspace import FINEST
-from ..._rows.local import over
-from ..._rows.normal import residual
+from ..._rows.operator import as_piece
 from ..._system import System
 from ..._typing import Array, Matrix
 from .stage import Point
@@ -76,19 +75,16 @@ def copied(system: System, matrix: Matrix) -> Columns:
 def by_products(system: System) -> Columns:
     """A column costs a product, so this suits a solution with few free unknowns."""
     rows, (m, n), weights = system.rows, system.rows.shape, system.weights()
-    dtype = double(rows.dtype)
+    dtype, whole = double(rows.dtype), as_piece(rows, with_kernels=True)
 
     def matvec(z: Array) -> Array:
         x = z / weights
-        fit = stacked(over(rows).multiply(x))
+        fit = stacked(whole.matvec(x))
         return np.concatenate([fit, system.damp * x]) if system.damp else fit
 
     def rmatvec(r: Array) -> Array:
         u = r[:m] + 1j * r[m : 2 * m] if dtype.kind == "c" else r[:m]
-        if rows.products and rows.products.rmatvec:
-            pull = rows.products.rmatvec(u)
-        else:
-            pull = residual(rows, over(rows).spread(u), np.zeros(n, dtype))[1]
+        pull = whole.rmatvec(u)
         return (pull.real + (system.damp * r[-n:] if system.damp else 0)) / weights
 
     return Columns(LinearOperator((height(system), n), matvec, rmatvec, dtype=float), weights)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator
 import numpy as np
 from scipy import sparse
 
-from ..._linalg import norm, squared_norm
+from ..._linalg import dot, norm, squared_norm
 from ..._preconditioners import costs
 from ..._preconditioners.base import Factor
 from ..._rows.blocks import nbytes
@@ -27,11 +27,6 @@ from .stage import Point, Stage, measure, normal_products
 _MEMORY, _SHORTEST, _LONGEST = 6, 16, 256
 #: The error is estimated as so many times the projected gradient, and then checked.
 _MARGIN = 10
-
-
-def _dot(a: Array, b: Array) -> float:
-    """Without BLAS, whose threads would spin beside those of the passes."""
-    return float(np.einsum("i,i", a, b))
 
 
 class Projected(Stage):
@@ -83,7 +78,7 @@ class Projected(Stage):
 
     def _gain(self, start: Point, end: Point) -> float:
         """The fall in the squared objective, from the gradients, which do not cancel as it does."""
-        return _dot(end.x - start.x, (start.gradient + end.gradient).real)
+        return dot(end.x - start.x, (start.gradient + end.gradient).real)
 
     def _descend(self, count: int) -> Generator[None, None, None]:
         """Up to so many iterations, on a gradient that is only updated. Then measure x."""
@@ -93,14 +88,14 @@ class Projected(Stage):
         for done in range(1, count + 1):
             is_free = self.is_free(x, pull)
             ahead = np.clip(x + self._direction(pull, is_free) / weights, self.lower, self.upper)
-            if _dot((ahead - x) * weights, pull) <= 0:  # clipping has turned it uphill
+            if dot((ahead - x) * weights, pull) <= 0:  # clipping has turned it uphill
                 self._pairs.clear()
                 ahead = np.clip(x + pull / weights, self.lower, self.upper)
             curved = (
                 system.damp**2 * (ahead - x) - normal_products(system, ahead - x, False)[1].real
             )
             s, y, self.spent = (ahead - x) * weights, curved / weights, self.spent + self._each
-            slope, curvature = _dot(s, pull), _dot(s, y)
+            slope, curvature = dot(s, pull), dot(s, y)
             if not (slope > 0 and curvature > 0):
                 break
             # The whole step, if it gains at all, since that lands on the bounds.
@@ -119,13 +114,13 @@ class Projected(Stage):
         direction, terms = pull * is_free, []
         for s, y in reversed(self._pairs):
             s, y = s * is_free, y * is_free
-            if (curvature := _dot(s, y)) > 0:
-                terms.append((s, y, curvature, along := _dot(s, direction) / curvature))
+            if (curvature := dot(s, y)) > 0:
+                terms.append((s, y, curvature, along := dot(s, direction) / curvature))
                 direction -= along * y
         if terms:
             direction *= terms[0][2] / squared_norm(terms[0][1])
         for s, y, curvature, along in reversed(terms):
-            direction += (along - _dot(y, direction) / curvature) * s
+            direction += (along - dot(y, direction) / curvature) * s
         return direction
 
     def _bound(self, goal: float) -> Generator[None, None, float]:

@@ -9,11 +9,13 @@ from ..._kernels.lsqr import FITS, FITS_TO_ROUNDING, IDLE
 from ..._lazy import cached_property
 from ..._linalg import norms, scale_rows
 from ..._preconditioners.base import Preconditioner, Spectrum
+from ..._preconditioners.fourier import DRAWS
 from ..._preconditioners.gram.nullspace import rank_tolerance
 from ..._preconditioners.scaling import FIRM
 from ..._rows.base import Rows
 from ..._system import System
 from ..._typing import Array
+from .duality import DampingBound
 from .probe import Probe
 from .recurrence import Recurrence
 from .rule import Checkpoint, rounding_floor
@@ -48,11 +50,13 @@ class Cycle:
         self._probe: Probe | None = None
         self.state, self._spent = recurrence.state, 0
         # Aim a little past the tests, since the estimates drift from the true values.
-        self._goal, self.state["small"] = 0.95 * system.rtol, 0.95 * system.tolerance
+        self._goal, self.state["small"] = 0.95 * M.caution * system.rtol, 0.95 * system.tolerance
         self.state["strict"] = True
         self._pause = self._goal * (_AMPLE if recurrence.shares_passes else _ENOUGH)
-        self._probes = 6 if M.scale is None else 32  # good norms cost an operator many products
+        # Good norms cost an operator many products, and damping evens out rough ones.
+        self._probes = 32 if M.scale is not None else DRAWS if system.is_regularised else 6
         self._bound: Any = math.inf
+        self._by_damping: DampingBound | None = None
 
     @cached_property
     def _weights(self) -> Array:
@@ -62,6 +66,7 @@ class Cycle:
         """Start afresh from x, which is what `end` returned if there was a cycle before."""
         system, state, spectrum = self._system, self.state, self.spectrum
         self._recurrence.restart(x)
+        self._by_damping = None
         state["bnorm"] = objective = state["rnorm"].copy()
         self._fallback, self._least = x, np.full(np.shape(objective), math.inf)
         residual, error = np.sqrt(state["squares"]), objective * (state["arnorm"] != 0)
@@ -98,11 +103,19 @@ class Cycle:
             state["gtol"] = max(level, self._goal)
             if not (self._M.keeps_nearest or self.spectrum or self._probe):
                 self._learn()  # which even a consistent system will need
+        elif self._system.damp:  # the bound costs a few vector operations, and saves products
+            self._by_damping = DampingBound(self._system.damp, self._recurrence.true_gradient())
 
     def advance(self, most: int) -> tuple[int, bool]:
         """How many iterations were done, and whether the cycle is over."""
         recurrence, live = self._recurrence, self._recurrence.live
+        was_live = self.state["istop"] == 0
         done = recurrence.advance(most)
+        if (bound := self._by_damping) and live:
+            state = self.state
+            bound.update(recurrence.true_gradient(), state["gain"] * was_live)
+            is_met = (state["istop"] == 0) & (bound.error <= self._goal * state["rnorm"])
+            state["istop"] = np.where(is_met, 2, state["istop"])
         self._spent, has_news = self._spent + done * bool(live), recurrence.live < live
         if self._probe and (found := self._probe.look()):
             self.spectrum = self._M.spectrum = found
@@ -137,8 +150,11 @@ class Cycle:
         """The bound on the relative error."""
         assert self.spectrum is not None
         if self.spectrum.gains is None:
-            return self.state["arnorm"] / self.state["rnorm"] * self.spectrum.growth
-        return self._cosine(self.spectrum.gains)
+            error = self.state["arnorm"] / self.state["rnorm"] * self.spectrum.growth
+        else:
+            error = self._cosine(self.spectrum.gains)
+        bound = self._by_damping
+        return np.fmin(error, bound.error / self.state["rnorm"]) if bound else error
 
     def _learn(self) -> None:
         """Set about getting a spectrum."""
@@ -156,7 +172,11 @@ class Cycle:
             return False
         gains, share = np.full(len(self._weights), damp), damp / self._weights.max()
         is_sharp = not np.count_nonzero(self._cosine(gains) > 4 * self._guess())
-        if is_sharp or (share >= FIRM and share * system.rtol >= 16 * system.eps):
+        # A probe would cost an operator more products than going on to the bound does.
+        is_firm = share >= FIRM or (
+            self._by_damping and share * self._goal >= _NEAR_ROUNDING * system.eps
+        )
+        if is_sharp or (is_firm and share * system.rtol >= 16 * system.eps):
             self.spectrum = Spectrum(self._weights.min() / damp, gains)
             self._drop_probe()
         return self.spectrum is not None

@@ -1,8 +1,9 @@
 """LSQR with SciPy's stopping tests, which rest on the recurrence's own estimates."""
 
 import math
+from dataclasses import replace
 
-from ..._preconditioners.base import Preconditioner
+from ..._preconditioners.base import Plain
 from ..._result import Status
 from ..._system import System
 from ..._typing import Array
@@ -17,9 +18,10 @@ class Lsqr(Method):
 
     def __init__(self, system: System, calc_var: bool) -> None:
         super().__init__(system)
-        self._recurrence = Recurrence(system, Preconditioner(), calc_var)
+        self._recurrence = Recurrence(replace(system, damp=0.0), Plain(), calc_var)
         self.state, self.var = self._recurrence.state, self._recurrence.var
         self.state["bnorm"], self.state["floor"] = system.b_norm, system.eps / 2
+        self.state["ridge"] = system.damp
 
     def begin(self) -> Status | None:
         self._recurrence.restart(self.system.x0)

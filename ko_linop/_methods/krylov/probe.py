@@ -53,7 +53,7 @@ class Probe:
         self._spread = (norms > 0) / self._weights
         self._is_scaled = not M.solve and (M.scale is not None or not system.rows.matrix_free)
         self._state["strict"], self._follows_m = True, M.solve is not None
-        self._state["damp"] = system.damp if M.solve else 0
+        self._state["damp"] = system.damp if M.solve and M.needs_damping else 0
         self._rng, self._inverse, self._chance = np.random.default_rng(_SEED), 0.0, 1.0
         self._draws = _SINGLE_DRAWS if system.eps > 2.0**-52 else 1
         self._null = None if M.keeps_nearest else M.null or NullVectors()

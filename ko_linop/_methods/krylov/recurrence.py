@@ -68,6 +68,7 @@ class Recurrence:
             self._scales[0] = M.scale
         self._start, self._us = system.x0, [system.no_vector] * 2
         self._products = rows.products if rows.products and rows.products.rmatvec else None
+        self._update = kernels.update_uncompiled if self._products else kernels.update
         self._is_by_columns = not self._products and _suits_a_thread_each(rows, M)
         self._gram: Rows | None = None
         #: For the column of b and the spare one, while their passes go by the Gram matrix.
@@ -158,11 +159,11 @@ class Recurrence:
             done = iterate(most, (board.pair,) * 3, False)
         else:
             self._pass()
-            kernels.update(*arrays, halves)
+            self._update(*arrays, halves)
             done = 1
         if self._solve:
             self._precondition()
-            kernels.update(*arrays, (False, True))
+            self._update(*arrays, (False, True))
         return done
 
     def _iterate_column(self, c: int) -> None:
@@ -187,7 +188,7 @@ class Recurrence:
         live = np.flatnonzero(self._states["istop"] == 0)
         p = self._vectors[live, P]
         self._vectors[live, V] = v = self._solve(p.T).T
-        self._states["alpha2"][live] = np.einsum("ij,ij->i", p.conj(), v).real
+        self._states["alpha2"][live] = np.maximum(np.einsum("ij,ij->i", p.conj(), v).real, 0)
 
     def _pass(self) -> None:
         """Set u = A v - shrink u, PRODUCT = A^H u and `squares`, for the columns that are live."""
@@ -244,6 +245,11 @@ class Recurrence:
     def gradient(self) -> Array:
         """The direction of A^H r, whose length in the norm of M^-1 is `arnorm`."""
         return self._vectors[self._own, P].T
+
+    def true_gradient(self) -> Array:
+        """A^H r itself."""
+        factors = self.state["phibar"] * self.state["rhobar"]
+        return self.gradient() * np.asarray(factors, self._scales.dtype)
 
     def direction(self) -> Array:
         """That of the next step, whose squared length in the norm of M is `wnorm2`."""

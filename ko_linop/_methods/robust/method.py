@@ -54,8 +54,11 @@ class Solvers(Protocol):
 class Trimmed(Planned):
     def __init__(self, system: System, quantile: float, solvers: Solvers) -> None:
         super().__init__(system)
-        (m, n), self._quantile, self._solvers = system.rows.shape, quantile, solvers
-        self._noise, self._promised = Noise.of(system.b, quantile, n), math.ceil(quantile * m)
+        self._quantile, self._solvers = quantile, solvers
+        # The rows of a penalty come last. They are in every fit, and are never judged.
+        self._added = system.unscaled_rows.added
+        m, n = self._shape = len(system.b) - self._added, system.rows.shape[1]
+        self._noise, self._promised = Noise.of(system.b[:m], quantile, n), math.ceil(quantile * m)
         self._is_kept, self._doubt = np.ones(m, bool), Doubt.NONE
         #: For each close rival, which rows it fits.
         self._rivals: list[Array] = []
@@ -123,7 +126,7 @@ class Trimmed(Planned):
 
     def _search_sample(self, x: Array, share: float) -> Work[list[Array]]:
         """The finalists, the best first, or none if A has too many columns."""
-        system, (m, n) = self.system, self.system.rows.shape
+        system, (m, n) = self.system, self._shape
         size = min(max(_SAMPLE, _SAMPLE_PER_COLUMN * n), m)
         if n > _SEARCH_COLUMNS or 128 * size * n > max(system.rows.memory, 2**22):
             return []
@@ -150,7 +153,7 @@ class Trimmed(Planned):
 
     def _half_is_tighter(self) -> Work[bool]:
         """If too many rows are wrong, x can fit them all loosely, as if they were only noisy."""
-        (m, n), kept = self.system.rows.shape, self._is_kept.sum()
+        (m, n), kept = self._shape, self._is_kept.sum()
         half = (m + n + 1) / (2 * m)
         if not half + 0.05 < self._quantile < 1 or 2 * kept < m + self._promised:
             return False
@@ -169,11 +172,14 @@ class Trimmed(Planned):
     def _residual(self, x: Array) -> Array:
         """Also notes what rounding, or the tolerance, could leave in each row of this fit."""
         fit, floor = (
-            over(self.system.rows).multiply(x),
+            self._fit(x),
             max(min(self.system.rtol, 1e-9), 32 * self.system.eps),
         )
         self._rounding = floor * (abs(fit) + smallest(abs(fit), 0.5)).astype(float)
-        return self.system.b - fit
+        return self.system.b[: len(fit)] - fit
+
+    def _fit(self, x: Array) -> Array:
+        return over(self.system.rows).multiply(x)[: self._shape[0]]
 
     def _limits(self, r: Array, is_trimmed: bool = False) -> Array:
         return np.maximum(self._noise.limit(abs(r), is_trimmed), self._rounding)
@@ -183,15 +189,15 @@ class Trimmed(Planned):
         self._is_undetermined = bool(found.undetermined)
         if found.lone:
             self._doubt = Doubt.LONE_ROW
-        return r - over(self.system.rows).multiply(found.change) if found.change.any() else r
+        return r - self._fit(found.change) if found.change.any() else r
 
     def _fitting(self, exponents: Array, **changes: object) -> Method:
         """Least squares for the rows times two to these powers."""
-        system = self.system
+        system, exponents = self.system, np.pad(exponents, (0, self._added))
         rows = weighted(system.unscaled_rows, exponents + system.a_exponent)
         b = shift(system.b, exponents)
         tolerance = max(system.tolerance, system.rtol * norm(b))
-        kept = system.with_rows(rows, b, tolerance=tolerance, **changes)
+        kept = system.with_rows(rows, b, tolerance=tolerance, start=None, **changes)
         return self._solvers.least_squares(kept)
 
     def _is_settled(self, is_last: bool) -> bool:
@@ -209,11 +215,11 @@ class Trimmed(Planned):
         return True
 
     def _examined(self, r: Array, limits: Array) -> Doubt:
-        (m, n), quantile, rounding = self.system.rows.shape, self._quantile, self._rounding
+        (m, n), quantile, rounding = self._shape, self._quantile, self._rounding
         rank, kept = self.stage.findings().rank, int(self._is_kept.sum())
         is_deficient = kept < m and rank is not None and rank < min(m, n)
         lost_rank = is_deficient and (rank or 0) < self._solvers.rank()
-        if self._is_undetermined or lost_rank or m > kept <= (rank or n):
+        if self._is_undetermined or lost_rank or (m > kept <= (rank or n) and not self._added):
             return Doubt.UNDETERMINED
         if self._noise.is_tied and kept < m and (abs(r) <= rounding)[self._is_kept].all():
             return Doubt.TOO_MANY if self._falls_short(kept) else Doubt.TIED

@@ -1,5 +1,6 @@
 """Row orders that do not depend on x. Each is a function that yields batches of rows for ever."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ class Population(NamedTuple):
     m: int
     oblique: bool
     generator: Callable[[], np.random.Generator]
-    squared_norms: Callable[[], Array]
+    #: None if the members are blocks. A step then costs so much that drawing needs no kernel.
+    squared_norms: Callable[[], Array] | None = None
 
 
 def batch_sizes() -> Iterator[int]:
@@ -60,14 +62,16 @@ def uniform(population: Population) -> Iterator[Indices]:
     else:
         last = rng.choice(population.m, 2, replace=False).astype(np.intp)
         yield last.copy()
+        avoid = avoid_last_two if population.squared_norms else inspect.unwrap(avoid_last_two)
         for size in batch_sizes():
             draws = rng.integers(population.m - 2, size=size, dtype=np.intp)
-            avoid_last_two(draws, last)
+            avoid(draws, last)
             yield draws
 
 
 def weighted(population: Population) -> Iterator[Indices]:
     """Draws in proportion to the squared row norms (Strohmer and Vershynin)."""
+    assert population.squared_norms is not None
     rng, totals = population.generator(), np.cumsum(population.squared_norms())
     for size in batch_sizes():
         yield np.searchsorted(totals[:-1], totals[-1] * rng.random(size), side="right")

@@ -1,0 +1,106 @@
+"""From the problem as the caller states it to the plain one that a method solves, and back."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._auto.policy import wants_rows
+from .._auto.table import Kept
+from .._checks import as_numbers, as_vector, check_finite, working_dtype
+from .._methods.options import Options
+from .._objective.objective import Objective
+from .._result import Result
+from .._rows import as_rows
+from .._rows.base import Rows
+from .._rows.layout import Space
+from .._typing import Array
+from .inputs import Call
+from .many import run_many
+from .options import check_method, check_options
+from .run import run
+
+
+class Problem:
+    """All that does not depend on b. `given` has the arguments of `solve` or `prepare`, by name."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        A = as_rows(given["A"])
+        self.objective = objective = Objective(A, given["weights"], given["penalty"], given["damp"])
+        self.options = options = self._renumbered(
+            check_options(A, {**given, "damp": objective.damp}), given["method"]
+        )
+        self.method = check_method(given["method"], options, objective.terms)
+        self.rows, self.kept = objective.rows, Kept()
+        if self.method != "block_ko":
+            self.rows.announce_reading(wants_rows(self.method, options))
+
+    def _renumbered(self, options: Options, method: Any) -> Options:
+        """Indices of rows must pass over those of weight zero."""
+        if not (weights := self.objective.weights):
+            return options
+        order, blocks = options.order, options.blocks
+        if isinstance(order, np.ndarray) and method != "block_ko":
+            order = weights.renumbered(order)
+        if isinstance(blocks, tuple):
+            blocks = tuple(filter(len, map(weights.renumbered, blocks)))
+        if blocks == () or (isinstance(order, np.ndarray) and not len(order)):
+            raise ValueError("order or blocks names only rows whose weights are zero")
+        return dataclasses.replace(options, order=order, blocks=blocks)
+
+    def solve(self, call: Call, prior: Any, options: Options) -> Result:
+        objective, model = self.objective, self.rows.model_space
+        b = _right_hand_sides(as_numbers(call.b, "b"), objective.A.data_space)
+        x0, start = None if call.x0 is None else _unknowns(call.x0, "x0", model, b), None
+        if prior is not None:
+            start, x0 = x0, _prior(prior, self.rows, b, x0)
+            start = None if start is None or np.array_equal(start, x0) else start
+        if start is not None:
+            check_method(self.method, options, objective.terms | {"x0 beside prior"})
+        if is_restated := self.rows is not objective.A:
+            b = objective.right_hand_side(b, x0)
+        call = call._replace(b=b, x0=x0, start=start)
+        result = (run if b.ndim == 1 else run_many)(
+            self.method, self.rows, options, call, self.kept
+        )
+        is_plain = not is_restated and isinstance(objective.stated_damp, float)
+        return result if is_plain else objective.restore(result, b)
+
+
+def _right_hand_sides(b: Array, space: Space) -> Array:
+    """Flat, or with a column for each if there are several."""
+    is_many = b.ndim > 1 and b.shape != space.grid and b.shape[-1] > 1
+    if is_many and b.shape[:-1] in ((space.size,), space.grid):
+        return b.reshape(space.size, -1)
+    return as_vector(b, "b", space.size, space.grid)
+
+
+def _unknowns(value: Any, name: str, space: Space, b: Array) -> Array:
+    """Flat, or with a column for each of b's."""
+    if b.ndim == 1:
+        x = as_vector(value, name, space.size, space.grid)
+    else:
+        x, k = as_numbers(value, name), b.shape[1]
+        if x.shape not in ((space.size, k), (*(space.grid or ()), k)) or x.ndim < 2:
+            raise ValueError(
+                f"{name} has shape {x.shape}; expected ({space.size}, {k}) to match A and b"
+            )
+        x = x.reshape(space.size, k)
+    check_finite(x, name)
+    return x
+
+
+def _prior(value: Any, rows: Rows, b: Array, x0: Array | None) -> Array:
+    """Shaped like x, and of a type that can also hold x0. A number changes no precision."""
+    prior, space = as_numbers(value, "prior"), rows.model_space
+    if prior.ndim == 0:
+        check_finite(prior.ravel(), "prior")
+        precision = np.finfo(np.promote_types(rows.dtype, working_dtype(b.dtype, "b"))).dtype
+        prior = prior.astype(np.result_type(precision, prior.item()))
+    elif b.ndim > 1 and prior.shape in ((space.size,), space.grid):
+        prior = _unknowns(prior, "prior", space, b[:, 0])[:, None]
+    else:
+        prior = _unknowns(prior, "prior", space, b)
+    types = [working_dtype(v.dtype, "x0") for v in (prior, x0) if v is not None]
+    return np.broadcast_to(prior, (space.size, *b.shape[1:])).astype(np.result_type(*types))

@@ -1,0 +1,116 @@
+"""The problem as the caller states it, and as the plain one that is solved.
+
+    sum(weights |b - A x|^2)  +  |damp (x - prior)|^2  +  |penalty x|^2
+
+The methods know one damping, towards the x0 of their system. The least of the caller's goes there,
+and what any unknown has beyond that is a row.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from .._checks import check_finite, non_negative, non_negative_vector, working_dtype
+from .._linalg import scale_rows
+from .._result import Result
+from .._rows.base import Rows
+from .._rows.derived import held
+from .._rows.layout import Space, interleave
+from .._rows.operator import as_piece
+from .._typing import Array, Indices
+from .penalty import checked_penalties, stacked
+from .weights import Weights, weighted_rows
+
+
+class Objective:
+    """All of it that does not depend on b. `rows` is A itself if there are no such terms."""
+
+    def __init__(self, A: Rows, weights: Any, penalty: Any, damp: Any) -> None:
+        self.A = self.fitted = self.rows = A
+        self.weights = None if weights is None else Weights.checked(weights, A.data_space)
+        #: As the caller gave it, and the part that the methods take as a number.
+        self.stated_damp = _checked_damp(damp, A.model_space)
+        is_vector = isinstance(self.stated_damp, np.ndarray)
+        self.damp = float(self.stated_damp.min()) if is_vector else self.stated_damp
+        #: The names of the terms that have become rows.
+        self.terms: set[str] = set()
+        self._pulled: Indices | None = None
+        if self.weights:
+            self.fitted = self.rows = weighted_rows(A, self.weights)
+        if parts := checked_penalties(penalty, A):
+            self.terms.add("penalty")
+        if is_vector and (self.stated_damp > self.damp).any():
+            self.terms.add("a damp for each unknown")
+            parts.append(self._damping_rows())
+        if parts:
+            self.rows = stacked(self.fitted, parts)
+
+    def _damping_rows(self) -> Rows:
+        A = self.A
+        damp = self.stated_damp.repeat(1 + A.model_space.split)
+        self._pulled = pulled = np.flatnonzero(damp > self.damp)
+        pulls = damp[pulled] * np.sqrt(1 - (self.damp / damp[pulled]) ** 2)
+        self._pulls = pulls.astype(np.finfo(A.dtype).dtype)
+        arrays = self._pulls, pulled.astype(np.int32), np.arange(len(pulled) + 1, dtype=np.int32)
+        return held(sparse.csr_array(arrays, (len(pulled), A.shape[1])), A)
+
+    def right_hand_side(self, b: Array, prior: Array | None) -> Array:
+        """For `rows`. b and `prior` are flat, or have a column for each right-hand side."""
+        least = np.finfo(self.rows.dtype).dtype
+        b = b.astype(np.promote_types(working_dtype(b.dtype, "b"), least), copy=False)
+        if not np.isfinite(b).all():  # a row that is left out may hold anything
+            kept, split = self.weights and self.weights.kept, self.A.data_space.split
+            is_used = np.isin(
+                np.arange(len(b)), np.arange(len(b)) if kept is None else kept >> split
+            )
+            check_finite(np.where(is_used, b.T, 0).T, "b")
+        b = _as_solved(b, self.A.data_space)
+        b = self.weights.apply(b) if self.weights else b
+        if not self.rows.added:
+            return b
+        tail = np.zeros((self.rows.added, *b.shape[1:]), b.dtype)
+        if self._pulled is None or prior is None:
+            return np.concatenate([b, tail])
+        prior = _as_solved(prior, self.A.model_space)[self._pulled]
+        pulls = scale_rows(self._pulls, prior.astype(working_dtype(prior.dtype, "prior")))
+        return np.concatenate([b, tail[len(pulls) :], pulls])
+
+    def restore(self, result: Result, b: Array) -> Result:
+        """What a solve of `rows` for this `right_hand_side` says of the caller's problem."""
+        changes: dict[str, Any] = {}
+        outliers = [result.outliers] * result.x[0].size if b.ndim == 1 else result.outliers
+        if self.rows.added:
+            sides = zip(np.atleast_2d(b.T), np.atleast_2d(result.x.T), strict=True)
+            left_out = outliers or [None] * b[0].size
+            norms = [self._misfit(*pair, out) for pair, out in zip(sides, left_out, strict=True)]
+            residual = norms[0] if b.ndim == 1 else np.array(norms)
+            changes = {"residual_norm": residual, "rank": None, "condition": None}
+        if result.outliers is not None:
+            found = [self._stated_rows(indices) for indices in outliers]
+            changes["outliers"] = found[0] if b.ndim == 1 else found
+        if isinstance(self.stated_damp, np.ndarray):
+            changes["damp"] = self.stated_damp.copy()
+        return dataclasses.replace(result, **changes)
+
+    def _misfit(self, b: Array, x: Array, outliers: Indices | None) -> float:
+        x = _as_solved(np.ascontiguousarray(x), self.A.model_space)
+        r = b[: self.fitted.shape[0]] - as_piece(self.fitted).matvec(x)
+        r = r if outliers is None else np.delete(r, outliers)
+        return float(scipy.linalg.norm(r, check_finite=False))
+
+    def _stated_rows(self, indices: Indices) -> Indices:
+        kept = self.weights and self.weights.kept
+        return np.unique((indices if kept is None else kept[indices]) >> self.A.data_space.split)
+
+
+def _checked_damp(value: Any, space: Space) -> Any:
+    if isinstance(value, float | int | str) or value is None or np.ndim(value) == 0:
+        return non_negative(value, "damp")
+    return non_negative_vector(value, "damp", space.size, space.grid).copy()
+
+
+def _as_solved(values: Array, space: Space) -> Array:
+    return interleave(values.T, "b").T if space.split else values

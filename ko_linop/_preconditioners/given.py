@@ -1,0 +1,63 @@
+"""The caller's own preconditioner, M as in `scipy.sparse.linalg.cg`."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._checks import as_numbers, working_dtype
+from .._linalg import dot, dots, norm
+from .._rows.base import Rows
+from .._rows.layout import Space
+from .._rows.products import checked_product
+from .._typing import Array
+from .base import Preconditioner
+
+
+class Given(Preconditioner):
+    """Which of several minimisers it leads to is the caller's affair."""
+
+    is_safe = True
+
+    def __init__(self, inverse: Callable[[Array], Array]) -> None:
+        self.solve = partial(_by_columns, inverse)
+
+
+def _by_columns(inverse: Callable[[Array], Array], values: Array) -> Array:
+    found = np.column_stack([inverse(column) for column in values.T])
+    if not (dots(values, found).real >= 0).all() and np.isfinite(values).all():
+        raise ValueError("M is not positive definite, or returned NaN")
+    return found
+
+
+def checked_inverse(M: Any, rows: Rows) -> Callable[[Array], Array]:
+    """M as a function on the unknowns of the system, scaled to a norm of about 1."""
+    space, n = rows.model_space, rows.model_space.size
+    if not (hasattr(M, "matvec") or sparse.issparse(M)):
+        if callable(M):
+            raise TypeError("M is a function; wrap it in a scipy.sparse.linalg.LinearOperator")
+        M = as_numbers(M, "M")
+    if tuple(getattr(M, "shape", ())) != (n, n):
+        raise ValueError(f"M has shape {getattr(M, 'shape', None)}; expected ({n}, {n})")
+    is_complex = working_dtype(getattr(M, "dtype", None) or float, "M").kind == "c"
+    dtype = np.dtype("F" if is_complex else "f")
+    product = checked_product(getattr(M, "matvec", None) or M.dot, "M", n, dtype)
+    inverse = partial(_apply, product, space, 1.0)
+    draws = np.random.default_rng(0).standard_normal((2, 2, rows.shape[1]))
+    u, v = (draws[0] + 1j * draws[1] if rows.dtype.kind == "c" else draws[0]).astype(rows.dtype)
+    Mu, Mv = inverse(u), inverse(v)
+    if not 0 < (peak := float(abs(Mu).max())) < math.inf:
+        raise ValueError("M returned zeros, NaN or infinity; it must be positive definite")
+    Mu, Mv = Mu / peak, Mv / peak
+    if not abs(dot(u, Mv) - dot(Mu, v)) <= 1e-3 * (norm(Mu) + norm(Mv)):
+        raise ValueError("M is not Hermitian; it should be near the inverse of A.H @ A")
+    return partial(_apply, product, space, 1 / peak)
+
+
+def _apply(product: Callable[[Array], Array], space: Space, factor: float, x: Array) -> Array:
+    """On real vectors a complex M acts as its real part, which is positive definite too."""
+    found = space.flatten(product(space.restore(x)), "the result of M")
+    return factor * (found if x.dtype.kind == "c" else found.real)

@@ -1,0 +1,57 @@
+"""A list of operators or matrices, one above the other."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from .._checks import as_numbers
+from .._typing import Array
+from .base import Piece
+from .probed import ProbedRows
+
+
+def is_list_of_blocks(A: Any) -> bool:
+    """And not a matrix that is written as a list of its rows."""
+    return isinstance(A, list | tuple) and any(len(getattr(a, "shape", ())) == 2 for a in A[:1])
+
+
+class _Stack:
+    def __init__(self, blocks: Any) -> None:
+        shapes = [tuple(getattr(block, "shape", ())) for block in blocks]
+        for i, shape in enumerate(shapes):
+            if len(shape) != 2 or shape[1] != shapes[0][1]:
+                raise ValueError(
+                    f"A[{i}] has shape {shape}; expected a block with {shapes[0][1]} columns"
+                )
+        self.blocks = [_as_operator(block) for block in blocks]
+        self._ends = np.cumsum([shape[0] for shape in shapes])
+        self.shape, self.dims = (
+            (int(self._ends[-1]), shapes[0][1]),
+            getattr(blocks[0], "dims", None),
+        )
+        self.dtype = np.result_type(*(getattr(op, "dtype", None) or float for op in self.blocks))
+        self.clinear = all(getattr(block, "clinear", True) for block in blocks)
+
+    def matvec(self, x: Array) -> Array:
+        return np.concatenate([np.ravel(block.matvec(x.copy())) for block in self.blocks])
+
+    def rmatvec(self, y: Array) -> Array:
+        parts = zip(self.blocks, np.split(y, self._ends[:-1]), strict=True)
+        return sum((np.ravel(block.rmatvec(part)) for block, part in parts), np.zeros(1, y.dtype))
+
+
+def _as_operator(block: Any) -> Any:
+    if hasattr(block, "matvec"):
+        return block
+    return aslinearoperator(block if sparse.issparse(block) else as_numbers(block, "a block of A"))
+
+
+class ListedRows(ProbedRows):
+    def __init__(self, blocks: Any) -> None:
+        self._stack = _Stack(blocks)
+        super().__init__(self._stack)
+
+    def pieces(self) -> list[Piece]:
+        return self.cut_like(self._stack.blocks)
