@@ -71,6 +71,9 @@ class Result:
         over the others. For several right-hand sides it is a list of such arrays.
     damp : float or ndarray
         The damping that was used, whether the caller chose it or ``damp="auto"`` did.
+    stderr : ndarray or None
+        With `stderr`, the classical standard errors of the coefficients that were asked for, in
+        that order. One that the data do not determine is NaN.
     """
 
     x: Array
@@ -85,3 +88,4 @@ class Result:
     condition: float | None = None
     outliers: Any = None
     damp: Any = None
+    stderr: Any = None

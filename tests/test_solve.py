@@ -15,8 +15,16 @@ from scipy import sparse
 from ko_linop import ConvergenceWarning, Status, prepare, problems, solve
 from ko_linop._threads import thread_limit
 
-from .helpers import STORAGE, assert_close, nearest, normal, read_matrix, run_python, system
-from .test_operators import Counted
+from .helpers import (
+    STORAGE,
+    Counted,
+    assert_close,
+    nearest,
+    normal,
+    read_matrix,
+    run_python,
+    system,
+)
 
 # west0479 is left out: lsqr does not solve it.
 REAL = """Franz1 Maragal_4 Stranke94 Trefethen_20 WorldCities abtaha2 ash608 ash958 bibd_16_8

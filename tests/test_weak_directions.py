@@ -11,8 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from ko_linop import Status, as_row_operator, prepare, solve
 
 from . import stress
-from .helpers import UserRows, assert_close, best_fit, nearest, normal, system
-from .test_operators import Counted
+from .helpers import Counted, UserRows, assert_close, best_fit, nearest, normal, system
 
 
 def nearly_parallel(m, n, gap, signal, density=1.0):

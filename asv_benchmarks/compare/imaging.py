@@ -86,7 +86,7 @@ def stacks() -> Table:
             return norm(b - A.matvec(x)) if truth is None else norm(x - truth)
 
         theirs, cells = np.array([loss(x) for x in _lsqr_iterates(A, b, 60)]), []
-        is_positive = truth is not None and truth.min() >= 0
+        is_positive = truth is not None and bool(truth.min() >= 0)
         for depth, bounds in [(0, None), (1, None), (3, None), *[(1, (0, None))] * is_positive]:
             x = ko_linop.block_ko(A, b, maxiter=2, depth=depth, bounds=bounds, rng=0)[0]
             is_better = theirs <= loss(x)

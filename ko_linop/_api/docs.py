@@ -42,6 +42,8 @@ _PARAMETERS = {
     default is `x0`. If it is given, `x0` is only where the iteration starts.""",
     "penalty": """matrix or operator, or a list of them, optional
     Add ``norm(penalty @ x)**2`` to what is minimised. It may be anything that `A` may be.""",
+    "stderr": """bool or array_like, optional
+    True, or some column indices: find the standard errors of those coefficients too.""",
     "blocks": """int or list of arrays, optional
     For ``block_ko``, how to divide a matrix: into so many runs of consecutive rows, or into these
     sets of rows. The default is 16 runs, or the blocks that `A` came in.""",
@@ -57,7 +59,9 @@ _PARAMETERS = {
     are repeated. The default is ``"uniform"`` for `rko` and `rk`, and otherwise ``"cyclic"``.""",
     "damp": """float, optional
     Minimise ``norm(A @ x - b)**2 + damp**2 * norm(x - x0)**2``. The row-action methods and `kocg`
-    do so by solving ``A x + damp v = b``, and their stopping test is on that system's residual.""",
+    do so by solving ``A x + damp v = b``, and their stopping test is on that system's residual.
+    `solve` also takes a number for each unknown, or ``"auto"`` to choose one from the data: so that
+    the residual norm is `atol` if that is given, and else by generalised cross-validation.""",
     "bounds": """(lower, upper), optional
     Scalars or vectors, with None or infinity for no bound. x is then real, even if `A` is complex.
     `solve` finds the bounded least-squares minimiser, unless an option asks for sweeps. Sweeps

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._checks import check_finite, count, non_negative, working_dtype
 from .._linalg import column_squares, squared_norm
@@ -30,11 +30,16 @@ class Call(NamedTuple):
     callback: Callback | None = None
     #: Where to begin, if `x0` is only what the answer should be near.
     start: Array | None = None
+    #: Whether a residual below the tolerance is not enough, since its least value is needed.
+    wants_least: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Call":
         """Checked, from the arguments of a public function."""
-        return cls(*(given[name] for name in cls._fields[:-1])).checked()
+        return cls(*(given[name] for name in cls._fields[:-2])).checked()
+
+    def residual_rtol(self, dtype: np.dtype[Any]) -> float:
+        return min(self.rtol, 16 * float(np.finfo(dtype).eps)) if self.wants_least else self.rtol
 
     def checked(self) -> "Call":
         """With all but b and x0 checked."""
@@ -44,7 +49,7 @@ class Call(NamedTuple):
             raise TypeError(
                 f"callback is {self.callback!r}; expected a function of the iterate, or None"
             )
-        return Call(self.b, self.x0, rtol, atol, maxiter, self.callback, self.start)
+        return Call(self.b, self.x0, rtol, atol, maxiter, self.callback, *self[-2:])
 
 
 def build_system(rows: Rows, call: Call, options: Options) -> System:
@@ -78,7 +83,7 @@ def build_system(rows: Rows, call: Call, options: Options) -> System:
         x0=x0,
         b_norm=b_norm,
         rtol=rtol,
-        tolerance=min(max(rtol * b_norm, atol), 1e100),
+        tolerance=min(max(call.residual_rtol(b.dtype) * b_norm, atol), 1e100),
         damp=math.ldexp(options.damp, a_exponent),
         bounds=bounds,
         maxiter=maxiter,
@@ -123,7 +128,7 @@ def block_system(rows: Rows, call: Call, options: Options, b_norms: Array) -> Sy
     dtype = np.result_type(rows.dtype, working_dtype(b.dtype, "b"), working_dtype(x0.dtype, "x0"))
     b, tolerance = (
         read_only(np.require(b, dtype, ["C", "A"])),
-        np.maximum(call.rtol * b_norms, call.atol),
+        np.maximum(call.residual_rtol(dtype) * b_norms, call.atol),
     )
     bounds = options.bounds and _inward(options.bounds, dtype)
     problem = rows, b, x0.astype(dtype), b_norms, call.rtol, tolerance, options.damp, bounds
@@ -131,9 +136,9 @@ def block_system(rows: Rows, call: Call, options: Options, b_norms: Array) -> Sy
     return System(*problem, call.maxiter, 0, 0, rows, b, ColumnNorms(), start)
 
 
-def blank_system(rows: Rows, options: Options) -> System:
-    """A system with b = 0, for the work that depends on A alone."""
-    b = np.zeros(rows.data_space.size, np.finfo(rows.dtype).dtype)
+def blank_system(rows: Rows, options: Options, dtype: DTypeLike = np.float32) -> System:
+    """A system with b = 0, for the work that depends on A alone, in at least this precision."""
+    b = np.zeros(rows.data_space.size, np.finfo(np.promote_types(rows.dtype, dtype)).dtype)
     return build_system(rows, Call(b, None, 0.0, 0.0, None), options)
 
 

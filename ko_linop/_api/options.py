@@ -17,8 +17,9 @@ from .._rows.layout import Space, interleave
 from .._rows.local import over
 from .._typing import Array, Indices
 
-_COMMON = {"rng", "show", "damp"}
-_SWEEPS = set(DEFAULTS) - {"blocks", "M"}
+CHOSEN_DAMP = 'damp="auto"'
+_COMMON = {"rng", "show", "damp", CHOSEN_DAMP}
+_SWEEPS = set(DEFAULTS) - {"blocks", "M"} | _COMMON
 #: What only a method that minimises the residual can honour.
 _MINIMISING = {"penalty", "a damp for each unknown", "x0 beside prior", "stderr"}
 _HONOURED = {
@@ -37,6 +38,13 @@ _STEPPING = {"order", "max_steps", "callback_every", "depth", "relaxation", "ver
 _CONFLICTS = [
     (_MINIMISING | {"M"}, _STEPPING, "the second asks for sweeps, which cannot honour the first"),
     ({"M"}, {"bounds", "quantile"}, "the second changes the matrix that M is for"),
+    (
+        {"stderr"},
+        {"damp", CHOSEN_DAMP, "a damp for each unknown", "penalty", "bounds", "quantile"},
+        "classical standard errors hold only for plain or weighted least squares",
+    ),
+    ({CHOSEN_DAMP}, {"penalty"}, "it cannot weigh the two against each other"),
+    ({CHOSEN_DAMP}, {"quantile"}, "the wrong rows would pass for noise"),
 ]
 
 

@@ -16,9 +16,10 @@ from .._rows import as_rows
 from .._rows.base import Rows
 from .._rows.layout import Space
 from .._typing import Array
+from .estimates import checked_coefficients, chosen_damp, with_errors
 from .inputs import Call
 from .many import run_many
-from .options import check_method, check_options
+from .options import CHOSEN_DAMP, check_method, check_options
 from .run import run
 
 
@@ -27,11 +28,16 @@ class Problem:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         A = as_rows(given["A"])
-        self.objective = objective = Objective(A, given["weights"], given["penalty"], given["damp"])
+        self.is_damp_chosen = isinstance(given["damp"], str) and given["damp"] == "auto"
+        damp = 0.0 if self.is_damp_chosen else given["damp"]
+        self.objective = objective = Objective(A, given["weights"], given["penalty"], damp)
+        self._wanted = checked_coefficients(given["stderr"], A)
+        self._terms = objective.terms | ({"stderr"} if self._wanted is not None else set())
+        self._terms |= {CHOSEN_DAMP} if self.is_damp_chosen else set()
         self.options = options = self._renumbered(
             check_options(A, {**given, "damp": objective.damp}), given["method"]
         )
-        self.method = check_method(given["method"], options, objective.terms)
+        self.method = check_method(given["method"], options, self._terms)
         self.rows, self.kept = objective.rows, Kept()
         if self.method != "block_ko":
             self.rows.announce_reading(wants_rows(self.method, options))
@@ -57,15 +63,28 @@ class Problem:
             start, x0 = x0, _prior(prior, self.rows, b, x0)
             start = None if start is None or np.array_equal(start, x0) else start
         if start is not None:
-            check_method(self.method, options, objective.terms | {"x0 beside prior"})
+            check_method(self.method, options, self._terms | {"x0 beside prior"})
         if is_restated := self.rows is not objective.A:
             b = objective.right_hand_side(b, x0)
-        call = call._replace(b=b, x0=x0, start=start)
-        result = (run if b.ndim == 1 else run_many)(
-            self.method, self.rows, options, call, self.kept
-        )
+        call = call._replace(b=b, x0=x0, start=start, wants_least=self._wanted is not None)
+        result = self._run(call, options)
         is_plain = not is_restated and isinstance(objective.stated_damp, float)
         return result if is_plain else objective.restore(result, b)
+
+    def _run(self, call: Call, options: Options) -> Result:
+        kept, remark = self.kept, ""
+        if self.is_damp_chosen:  # `atol` was the noise, and what is kept holds for one damping
+            damp, remark = chosen_damp(self.rows, call)
+            call, options, kept = (
+                call._replace(atol=0.0),
+                dataclasses.replace(options, damp=damp),
+                Kept(),
+            )
+        runner = run if np.ndim(call.b) == 1 else run_many
+        result = runner(self.method, self.rows, options, call, kept)
+        if self._wanted is not None:
+            return with_errors(result, self.rows, kept, self._wanted, call.rtol)
+        return dataclasses.replace(result, message=result.message + remark) if remark else result
 
 
 def _right_hand_sides(b: Array, space: Space) -> Array:

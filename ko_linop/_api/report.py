@@ -161,12 +161,12 @@ def _remarks(findings: Findings, status: Status) -> str:
     if findings.noisy:
         text += (
             f" A is ill-conditioned: its condition number is about {findings.condition:.0e} with "
-            "unit columns, so noise in b will dominate x. Consider damp."
+            'unit columns, so noise in b will dominate x. Consider damp="auto".'
         )
     if findings.unresolved:
         text += (
             " A has hundreds of nearly null directions or more, so the problem is ill-posed and x "
-            "need not be the minimiser nearest x0. It needs damp."
+            'need not be the minimiser nearest x0. It needs damp: try damp="auto".'
         )
     return text
 
@@ -178,12 +178,13 @@ def _advice(method: Method, findings: Findings, status: Status) -> str:
         return ""
     if status is Status.BREAKDOWN:
         return " The solution or the iteration is out of the floating-point range: rescale A or b."
-    if findings.unresolved:
+    if findings.unresolved and not findings.ill_posed:
         return ""
     if findings.ill_posed:
         return (
             " x kept growing while the fit hardly improved, so the problem is ill-posed and the "
-            "iteration was fitting noise. It needs damp. To go on regardless, set maxiter."
+            "iteration was fitting noise. x is an early iterate instead. It needs damp: try "
+            'damp="auto". To go on regardless, set maxiter.'
         )
     system = method.system
     if method.name in _MINIMISERS:

@@ -44,6 +44,7 @@ def solve(
     penalty: Operator = None,
     M: Operator = None,
     blocks: Blocks = None,
+    stderr: bool | ArrayLike = False,
 ) -> Result:
     """Find the least-squares solution of ``A x = b`` that is nearest `x0`.
 
@@ -80,6 +81,8 @@ class Prepared:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         rows, method, options = problem.rows, problem.method, problem.options
+        if problem.is_damp_chosen:
+            return
         if method == "block_ko" or options.M or (rows.matrix_free and method in ("auto", "lsqr")):
             return
         with over(rows).session() as live:
@@ -142,6 +145,7 @@ def prepare(
     penalty: Operator = None,
     M: Operator = None,
     blocks: Blocks = None,
+    stderr: bool | ArrayLike = False,
 ) -> Prepared:
     """Do once what depends on `A` alone, to solve for many right-hand sides.
 

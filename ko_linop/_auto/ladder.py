@@ -12,7 +12,7 @@ import numpy as np
 
 from .._linalg import scale_rows
 from .._methods.base import Findings, Method
-from .._methods.krylov.illposed import NoiseFitting
+from .._methods.krylov.illposed import NoiseFitting, early_iterate
 from .._methods.krylov.iteration import Iteration
 from .._methods.options import Options
 from .._methods.plan import Planned, Work
@@ -74,7 +74,8 @@ class Ladder(Planned):
         self._rungs = known.exact if system.stops_at_noise or method == "factored" else known.rungs
         #: The best iterate of the stages before, and its objective.
         self._best: tuple[Array, Array] | None = None
-        self._ill_posed = False
+        #: What to return instead, if the iteration was found to be fitting noise.
+        self._early_x: Array | None = None
 
     def plan(self) -> Work[Status]:
         system, x = self.system, self.system.x0
@@ -92,7 +93,7 @@ class Ladder(Planned):
             is_astray = stage.M.spectrum and not stage.M.keeps_nearest and not better
             if is_astray or (status in SUCCESSES and not self.accepts()):
                 better = Iteration(system, stage.M.successor(), self._carried(stage))
-            elif not (better or self._ill_posed):
+            elif not better and self._early_x is None:
                 better = yield from self._after(stage, status)
             if not better:
                 return self._ended(Status(status))
@@ -169,8 +170,11 @@ class Ladder(Planned):
         noise = NoiseFitting(system.b_norm) if is_watched else None
         while not (status := (yield from self.run(stage, due))):
             if noise and due >= noise.FIRST and (yield from self._fits_noise(stage, noise)):
-                self._ill_posed = True
-                return stage.check() or Status.STALLED, None
+                if (status := stage.check()) in SUCCESSES:
+                    return status, None
+                early = yield from early_iterate(system, self.iterations)
+                self._early_x = np.where(stage.is_solved(), stage.solution(), early)
+                return Status.STALLED, None
             if stage.M.solve and _SETTLED // 2 <= due <= 2 * _SETTLED:
                 (x, objective), before = before, (stage.solution(), np.sum(stage.objective**2))
                 if due >= _SETTLED and stage.M.misleads(before[0] - x, objective - before[1]):
@@ -249,6 +253,8 @@ class Ladder(Planned):
         return is_behind if is_behind.any() else None
 
     def solution(self) -> Array:
+        if self._early_x is not None:
+            return self._early_x
         x, is_behind = self.stage.solution(), self._is_behind()
         return x if is_behind is None or not self._best else np.where(is_behind, self._best[0], x)
 
@@ -270,7 +276,7 @@ class Ladder(Planned):
             self.stage = self._measured(stage.solution())
         elif isinstance(stage, KoTrial):  # on noisy data it can spoil a good start
             self.stage = min(stage, self._measured(system.x0), key=lambda found: found.residual)
-        is_mixed = self._is_behind() is not None
+        is_mixed = self._early_x is not None or self._is_behind() is not None
         self.residual = (self._measured(self.solution()) if is_mixed else self.stage).residual
         return status
 
@@ -280,5 +286,5 @@ class Ladder(Planned):
         return stage
 
     def findings(self) -> Findings:
-        found = super().findings()._replace(ill_posed=self._ill_posed)
+        found = super().findings()._replace(ill_posed=self._early_x is not None)
         return found if self.accepts() else found._replace(statuses=None)

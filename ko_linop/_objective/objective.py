@@ -107,7 +107,9 @@ class Objective:
 
 
 def _checked_damp(value: Any, space: Space) -> Any:
-    if isinstance(value, float | int | str) or value is None or np.ndim(value) == 0:
+    if isinstance(value, str):
+        raise TypeError(f'damp is {value!r}; expected a number, one for each unknown, or "auto"')
+    if isinstance(value, float | int) or value is None or np.ndim(value) == 0:
         return non_negative(value, "damp")
     return non_negative_vector(value, "damp", space.size, space.grid).copy()
 

@@ -8,14 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from .._checks import non_negative_vector
+from .._kernels.passes import scale_each_row
 from .._rows.base import Piece, Products, Rows
-from .._rows.blocks import nbytes
+from .._rows.blocks import nbytes, read_only
 from .._rows.derived import held
 from .._rows.layout import Space
 from .._rows.local import over
 from .._rows.operator import as_piece
 from .._typing import Array, Indices, Matrix
 from .derived import DerivedRows, is_held
+
+#: So many entries repay the compiling of a kernel.
+_MANY = 2**17
 
 
 class Weights(NamedTuple):
@@ -54,6 +58,11 @@ class Weights(NamedTuple):
 def _scaled(values: Matrix, factors: Array) -> Matrix:
     factors = factors.astype(np.finfo(values.dtype).dtype, copy=False)
     if not sparse.issparse(values):
+        if values.ndim > 1 and values.size >= _MANY and values.flags.c_contiguous:
+            scale_each_row(
+                read_only(values), factors, scaled := np.empty(values.shape, values.dtype)
+            )
+            return scaled
         return np.multiply(values, factors if values.ndim == 1 else factors[:, None], order="C")
     data = values.data[: values.nnz] * factors.repeat(np.diff(values.indptr))
     return sparse.csr_array((data, values.indices[: values.nnz], values.indptr), values.shape)
@@ -79,10 +88,13 @@ class WeightedRows(DerivedRows):
             self.products = Products(*_weighted_piece(as_piece(A), weights)[1:])
         elif self.is_from_memory:
             self.row_entries = A.row_entries
+            self.block_rows = int(_MANY / A.row_entries) + 1  # so that a block stays in cache
 
     def read(self, indices: Indices) -> Matrix:
         factors, kept = self._weights
-        return _scaled(self._A.read(indices if kept is None else kept[indices]), factors[indices])
+        is_run = indices[-1] - indices[0] < len(indices)
+        own = factors[slice(indices[0], indices[-1] + 1) if is_run else indices]
+        return _scaled(self._A.read(indices if kept is None else kept[indices]), own)
 
     def magnitude(self) -> float:
         return self._A.magnitude() * float(self._weights.factors.max())

@@ -84,7 +84,7 @@ class DenseRung(Rung):
         return side.conclude(system, x0, *first)
 
 
-def _gram(rows: Rows) -> tuple[Array, Array]:
+def gram_of(rows: Rows) -> tuple[Array, Array]:
     nothing = np.zeros(rows.shape[1], double(rows.dtype))
     return dense_gram(rows, nothing[:0], nothing)[:2]
 
@@ -98,7 +98,7 @@ def _by_rows(rows: Rows, damp: float, tolerance: float) -> Factor:
     """A A^H depends on the units of the columns, so it may need help from A with unit columns."""
     m, B = rows.shape[0], adjoint_rows(rows)
     weights = column_norms(rows) if B.in_memory() is None else row_norms(B)
-    plain = with_null_space(partial(DenseFactor, B, *_gram(B)), damp, FINEST)
+    plain = with_null_space(partial(DenseFactor, B, *gram_of(B)), damp, FINEST)
     result, benign = ByRows(plain, B, weights), plain.condition <= BENIGN
     if benign and plain.rank == np.count_nonzero(plain.scale) and (damp or m > _FEW_ROWS):
         result.rank = None if damp else plain.rank
@@ -108,7 +108,7 @@ def _by_rows(rows: Rows, damp: float, tolerance: float) -> Factor:
     matrix = as_matrix(B.in_memory(), m)
     inverse = 1 / np.where(weights > 0, weights, np.inf)
     scaled = held(matrix * inverse[:, None], rows)
-    gram, prescale = _gram(scaled)
+    gram, prescale = gram_of(scaled)
     unit = DenseFactor(scaled, gram, prescale, 0.0, FINEST if damp else tolerance)
     T = unit.without_null(scale_rows(unit.scale, unit.T))
     if unit.rank and not (benign and unit.rank == plain.rank):

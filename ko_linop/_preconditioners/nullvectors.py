@@ -22,6 +22,11 @@ class NullVectors:
     def __len__(self) -> int:
         return sum(N.shape[1] for N in self._matrices)
 
+    @property
+    def matrix(self) -> Matrix:
+        """With them as unit columns. There must be some."""
+        return self._matrices[0]
+
     def extended(self, vector: Array) -> "NullVectors":
         return NullVectors(*self._matrices, sparse.csc_array(vector[:, None]))
 

@@ -114,7 +114,7 @@ class LocalPasses(Passes):
         # A block should outweigh its result.
         least = math.ceil(size / (8 * rows.row_entries))
         if whole is None:
-            height = max(rows.block_rows, least)
+            height = max(rows.block_rows, least * (4 if rows.is_from_memory else 1))
         else:
             count = max(min(work // _LEAST_WORK, 16), work // _MOST_WORK)
             height = max(math.ceil(m / count), min(4 * least, math.ceil(m / 2)))
@@ -129,7 +129,8 @@ class LocalPasses(Passes):
 
         starts = range(0, m, height)
         wave = min(rows.memory // 8, 2**27) // max(size, 1)
-        if whole is None or wave < 16:  # then the results are large, and BLAS uses its threads well
+        is_quick = whole is not None or (rows.is_from_memory and work >= 2 * _LEAST_WORK)
+        if not is_quick or wave < 16:  # then the results are large, and BLAS uses its threads well
             return functools.reduce(operator.add, map(share, starts))
         waves = (map_threaded(share, starts[i : i + wave]) for i in range(0, len(starts), wave))
         with serial_blas:

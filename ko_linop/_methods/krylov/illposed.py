@@ -1,11 +1,16 @@
-"""Recognising an iteration that is fitting noise."""
+"""Recognising an iteration that is fitting noise, and where it should have stopped."""
 
+from collections import deque
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
 
 from ..._linalg import norms
+from ..._preconditioners.base import Plain
+from ..._system import System
 from ..._typing import Array
+from .recurrence import Recurrence
 
 
 class NoiseFitting:
@@ -39,3 +44,26 @@ class NoiseFitting:
         is_slow = gain < np.minimum(1.5 * earlier, squares[-2] / 8)
         is_slow = np.where(residual < self._b_norm / 10, squares[-1] > squares[-3] / 2, is_slow)
         return is_slow & (moves[-1] > 2.5 * moves[-3])
+
+
+def early_iterate(system: System, most: int) -> Generator[None, None, Array]:
+    """The iterate of plain LSQR around which a doubling of the count moves x least.
+
+    That is Tikhonov's quasi-optimality: before it x is still gaining signal, and after it noise.
+    """
+    recurrence = Recurrence(system, Plain())
+    recurrence.restart(system.x0)
+    recurrence.state["istop"] = recurrence.state["arnorm"] == 0
+    seen: deque[Array] = deque(maxlen=3)
+    best, least, is_open, done = system.x0, np.inf, np.True_, 0
+    for count in np.unique(np.round(2 ** np.arange(0, np.log2(most), 0.5))):
+        while done < count:
+            yield
+            done += recurrence.advance(int(count) - done)
+        seen.append(recurrence.solution())
+        if len(seen) == 3:
+            move = norms(seen[2] - seen[0])
+            best, least = np.where(is_open & (move < least), seen[1], best), np.fmin(move, least)
+            if not (is_open := is_open & (move < 4 * least)).any():
+                break
+    return best

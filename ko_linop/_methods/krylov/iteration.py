@@ -112,6 +112,10 @@ class Iteration(Method):
             return np.where(rule.status, rule.best.x, self.cycle.solution())
         return rule.best.x
 
+    def is_solved(self) -> Array:
+        """For each column."""
+        return (self._rule.status != OPEN) & (self._rule.status <= Status.ESTIMATED.value)
+
     def findings(self) -> Findings:
         system, factor, best = self.system, self._factor, self._rule.best
         # An error that is found to be below the floor is known only to be near it.

@@ -46,7 +46,12 @@ class Probe:
     """
 
     def __init__(
-        self, system: System, recurrence: Recurrence, M: Preconditioner, norms: Array
+        self,
+        system: System,
+        recurrence: Recurrence,
+        M: Preconditioner,
+        norms: Array,
+        most_null: int = _MOST_NULL,
     ) -> None:
         self._system, self._recurrence, self._state = system, recurrence, recurrence.spare
         self._weights = np.where(norms > 0, norms, norms.max() or 1)
@@ -56,8 +61,9 @@ class Probe:
         self._state["damp"] = system.damp if M.solve and M.needs_damping else 0
         self._rng, self._inverse, self._chance = np.random.default_rng(_SEED), 0.0, 1.0
         self._draws = _SINGLE_DRAWS if system.eps > 2.0**-52 else 1
+        self._may_leave_null = most_null == _MOST_NULL
         self._null = None if M.keeps_nearest else M.null or NullVectors()
-        self._room = min(_MOST_NULL, system.rows.memory // (64 * len(norms))) * (self._draws == 1)
+        self._room = min(most_null, system.rows.memory // (64 * len(norms))) * (self._draws == 1)
         # With damping, a direction that is null only to single precision can still change the fit.
         harmless = system.rtol * system.damp / self._weights.max() if system.damp else math.inf
         finest = max(float(np.finfo(recurrence.dtype).eps), system.rows.rounding)
@@ -138,7 +144,7 @@ class Probe:
         left = abs(z * self._weights)
         # Rounding in a column that takes no part would outweigh the rest if that column is small.
         is_part = left > 2.0**-47 * min(math.sqrt(self._state["dnorm2"]) + 1, 1e5) * norm(left)
-        if not self._follows_m:
+        if self._may_leave_null and not self._follows_m:
             weights = self._weights[is_part]
             # With unit columns, the square of what is left of z is about the dimension.
             is_even = not self._null and weights.max() <= UNEVEN_COLUMNS * weights.min()
@@ -158,6 +164,16 @@ class Probe:
             gains, is_sure = weights, False
         gains, weights = np.hypot(gains, damp), np.hypot(weights, damp)
         return Spectrum(float((weights / gains).min()), gains, is_sure, dependent)
+
+
+def probed_spectrum(system: System, M: Preconditioner) -> Spectrum:
+    """From a probe with no solve beside it, which finds the whole null space if it can."""
+    recurrence = Recurrence(system, M)
+    probe = Probe(system, recurrence, M, system.norms.of(system.rows, 32), 16 * _MOST_NULL)
+    probe.limit(system.default_maxiter // 4)
+    while not (found := probe.look()):
+        recurrence.advance(UNLIMITED)
+    return found
 
 
 def probed_gains(system: System, columns: Array, spent: int) -> Generator[None, None, Array]:

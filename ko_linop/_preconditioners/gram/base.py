@@ -33,10 +33,20 @@ class GramFactor(abc.ABC):
     resolved = True
     #: Whether only single precision made some direction count as null.
     is_coarse = False
+    #: With unit columns, about how far the matrix that `solve` inverts is from the true one.
+    rounding = 1e-12
 
     @abc.abstractmethod
     def solve(self, s: Array) -> tuple[Array, Any]:
         """z with (B^H B + damp^2 I) z = s, and the square root of s^H z."""
+
+    def apply(self, s: Array) -> Array:
+        return self.solve(s)[0]
+
+    def counted_rank(self) -> int:
+        """`rank`, even if that takes long."""
+        assert self.rank is not None
+        return self.rank
 
     def without_null(self, vector: Array) -> Array:
         return vector if self.null is None else self.null.remove(vector)

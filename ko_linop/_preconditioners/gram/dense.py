@@ -21,6 +21,7 @@ class DenseFactor(GramFactor):
     """From `gram`, the Gram matrix of ``rows * prescale``."""
 
     rank: int
+    rounding = 1e-15
 
     def __init__(
         self, rows: Rows, gram: Array, prescale: Array, damp: float, tolerance: float

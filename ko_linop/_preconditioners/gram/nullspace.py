@@ -61,7 +61,7 @@ class ImplicitNullSpace:
         draws = np.random.default_rng(0).standard_normal((len(scale), 8))
         null = project(draws, False)
         share = column_squares(null.T)
-        support = share > np.maximum(1e-7, 2.0**-48 * sensitivity) ** 2
+        self.support = support = share > np.maximum(1e-7, 2.0**-48 * sensitivity) ** 2
         self._project, self._scale = project, scale * support
         # This diagonal is the exact preconditioner if no two null vectors share a column.
         weighted = norms(project(scale_rows(self._scale**2, null), False).T)

@@ -107,6 +107,17 @@ class SingularSparseFactor(GramFactor):
         # From above: this is about the Frobenius norm of the pseudoinverse.
         self.condition = self.largest * norm(self._solve(s)[0])
 
+    def counted_rank(self) -> int:
+        """From the trace of the projector, which takes a few solves for each dependent column."""
+        n, width = len(self.scale), max(2**20 // len(self.scale), 1)
+        assert isinstance(self.null, ImplicitNullSpace)
+        places, trace = np.flatnonzero(self.null.support), 0.0
+        for batch in np.split(places, range(width, len(places), width)):
+            units = np.zeros((n, len(batch)), self._C.dtype)
+            units[batch, np.arange(len(batch))] = 1
+            trace += self._project(units, False)[batch, np.arange(len(batch))].sum().real
+        return int(np.count_nonzero(self.scale)) - round(trace)
+
     def _size_in_a(self, vector: Array) -> float:
         return float(self._image(vector)[1].real.item() ** 0.5)
 

@@ -1,0 +1,1 @@
+"""Choosing the damping from the data, for ``damp="auto"``."""

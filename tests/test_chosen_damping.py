@@ -1,0 +1,163 @@
+"""``damp="auto"``, and what an ill-posed solve without it returns."""
+
+import numpy as np
+import pylops
+import pytest
+from numpy.linalg import norm
+from scipy import optimize
+from scipy.sparse import linalg
+
+from ko_linop import ConvergenceWarning, as_row_operator, prepare, problems, solve
+
+from .helpers import Counted, assert_close, normal, system
+from .stores import STORES
+
+
+def with_noise(b, level, seed=0):
+    noise = normal(np.random.default_rng(seed), b.shape, b.dtype)
+    return b + level * norm(b) / norm(noise) * noise
+
+
+def blurred(m, n, width=0.02):
+    s, t = np.linspace(0, 1, m), np.linspace(0, 1, n)
+    return np.exp(-((np.subtract.outer(s, t) / width) ** 2)), np.sin(9 * t) + (t > 0.6)
+
+
+def shaw(n=64):
+    t = (np.arange(n) + 0.5) * np.pi / n - np.pi / 2
+    A = (np.add.outer(np.cos(t), np.cos(t)) * np.sinc(np.add.outer(np.sin(t), np.sin(t)))) ** 2
+    return A, 2 * np.exp(-6 * (t - 0.8) ** 2) + np.exp(-2 * (t + 0.5) ** 2)
+
+
+class Ridge:
+    """By an SVD."""
+
+    def __init__(self, A, b):
+        self.A, self.b, (U, self.s, self.Vh) = A, b, np.linalg.svd(A, full_matrices=False)
+        self.along, self.damps = U.conj().T @ b, np.geomspace(1e-6, 10, 500) * self.s[0]
+
+    def x(self, damp):
+        return self.Vh.conj().T @ (self.along.T * self.s / (self.s**2 + damp**2)).T
+
+    def score(self, damp):
+        fitted = (self.s**2 / (self.s**2 + damp**2)).sum()
+        return norm(self.b - self.A @ self.x(damp)) ** 2 / (len(self.b) - fitted) ** 2
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("shape", [(300, 80), (80, 150)])
+def test_an_ill_posed_matrix_in_any_storage(store, shape):
+    A, x = blurred(*shape, 0.05)
+    ridge = Ridge(A, b := with_noise(A @ x, 0.02))
+    result = solve(STORES[store][0](A), b, damp="auto", rtol=1e-8)
+    assert ridge.score(result.damp) <= (1 + 17 / len(b)) * min(map(ridge.score, ridge.damps))
+    assert norm(result.x - x) <= 1.3 * min(norm(ridge.x(damp) - x) for damp in ridge.damps)
+    assert_close(result.x, ridge.x(result.damp), 1e-6)
+    assert f"damp is {result.damp:.3g}, chosen by generalised cross-validation" in result.message
+
+
+@pytest.mark.parametrize("dtype", "dDf")
+@pytest.mark.parametrize("level", [1e-3, 0.05])
+def test_without_a_factor_the_error_is_near_the_best(dtype, level):
+    A, x = blurred(900, 700, 0.004)
+    ridge = Ridge(A, b := with_noise(A @ x.astype(dtype), level))
+    rows = as_row_operator(operator := Counted(A.astype(dtype)), memory=2**16)
+    damp = solve(rows, b.astype(dtype), damp="auto", maxiter=1).damp
+    assert norm(ridge.x(damp) - x) <= 1.3 * min(norm(ridge.x(d) - x) for d in ridge.damps)
+    assert operator.products < 80 * ridge.s[0] / damp
+
+
+def test_a_small_square_problem_seldom_gets_far_too_little():
+    (A, x), ratios = shaw(), []
+    for seed in range(40):
+        ridge = Ridge(A, b := with_noise(A @ x, 0.01, seed))
+        best = min(norm(ridge.x(damp) - x) for damp in ridge.damps[::5])
+        ratios.append(norm(solve(A, b, damp="auto").x - x) / best)
+    assert np.median(ratios) < 1.6
+    assert np.quantile(ratios, 0.9) < 10
+
+
+@pytest.mark.parametrize("memory", [2**30, 2**14])
+def test_with_atol_the_residual_is_the_noise(memory):
+    A, x = blurred(300, 200)
+    b = with_noise(A @ x, 0.02)
+    noise = norm(b - A @ x)
+    result = solve(as_row_operator(A, memory=memory), b, damp="auto", atol=noise)
+    assert result.residual_norm == pytest.approx(noise, rel=1e-3)
+    assert_close(result.x, Ridge(A, b).x(result.damp), 1e-4)
+
+
+def test_the_least_score_with_weights_a_prior_several_columns_and_bounds():
+    (A, _, x), weights = system(300, 60), np.linspace(0.5, 3, 300)
+    B, root = with_noise(np.outer(A @ x, [1, 2, -1]), 0.3), np.sqrt(weights)[:, None]
+    ridge = Ridge(A * root, (B - A.sum(axis=1, keepdims=True)) * root)
+    result = prepare(A, weights=weights, damp="auto").solve(B, prior=1, rtol=1e-9)
+    assert ridge.score(result.damp) <= 1.0001 * min(map(ridge.score, ridge.damps))
+    assert_close(result.x, 1 + ridge.x(result.damp), 1e-7)
+    result = solve(A, B[:, 0], damp="auto", bounds=(0, None))
+    expected = optimize.nnls(np.r_[A, result.damp * np.eye(60)], np.pad(B[:, 0], (0, 60)))[0]
+    assert_close(result.x, expected, 1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_extreme_scales(scale):
+    A, x = blurred(100, 60, 0.05)
+    b = with_noise(A @ x, 0.02)
+    assert solve(A * scale, b * scale, damp="auto").damp / scale == pytest.approx(
+        solve(A, b, damp="auto").damp, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("memory", [2**30, 2**14])
+@pytest.mark.parametrize(
+    ("shape", "noise"), [((500, 60), 0), ((500, 60), 0.05), ((60, 200), 0), ((60, 60), 0)]
+)
+def test_on_a_well_posed_problem_it_does_no_harm(memory, shape, noise):
+    for seed in range(4):
+        A, b, x = system(*shape, noise=noise, seed=seed)
+        A, b = (A + 25 * np.eye(60), b + 25 * x) if shape == (60, 60) else (A, b)
+        found = solve(as_row_operator(A, memory=memory), b, damp="auto", rtol=1e-9).x
+        assert norm(found - x) <= 1.03 * norm(np.linalg.pinv(A) @ b - x) + 1e-6
+
+
+def test_no_clear_minimum_is_said():
+    A, b, _ = system(200, 20, noise=0.5)
+    noise = b - A @ np.linalg.lstsq(A, b)[0] + 1e-3 * b
+    with pytest.warns(ConvergenceWarning, match="no clear minimum.*only noise"):
+        assert norm(solve(A, noise, damp="auto").x) < 1e-5
+    result = solve(np.eye(20), b[:20], damp="auto")
+    assert result.damp == 0
+    assert "no clear minimum" in result.message
+    with pytest.warns(ConvergenceWarning, match="as small as atol"):
+        assert solve(A, b, damp="auto", atol=1e-3).damp == 0
+
+
+@pytest.mark.parametrize("memory", [2**30, 2**8])
+def test_nothing_to_fit(memory):
+    A, b, _ = system()
+    for pair in ((A, 0 * b), (0 * A, b)):
+        assert not solve(as_row_operator(pair[0], memory=memory), pair[1], damp="auto").x.any()
+
+
+def test_an_ill_posed_solve_gives_up_on_an_early_iterate():
+    image, bell = problems.shepp_logan(48), np.exp(-0.1 * np.arange(-6, 7) ** 2)
+    A = pylops.signalprocessing.Convolve2D((48, 48), np.outer(bell, bell), (6, 6))
+    b, x = with_noise(A.matvec(image.ravel()), 0.01), image.ravel()
+    with pytest.warns(ConvergenceWarning, match='early iterate.*damp="auto"'):
+        result = solve(as_row_operator(A, memory=2**20), b)
+    best = min(norm(linalg.lsqr(A, b, 0, 0, 0, 0, 2**k)[0] - x) for k in range(2, 9))
+    assert norm(result.x - x) < 1.25 * best
+    assert result.residual_norm == pytest.approx(norm(b - A.matvec(result.x)))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"damp": "gcv"}, TypeError, 'or "auto"'),
+        ({"penalty": np.eye(12)}, ValueError, "cannot be combined with penalty"),
+        ({"quantile": 0.8}, ValueError, "cannot be combined with quantile"),
+    ],
+)
+def test_bad_input(options, error, message):
+    with pytest.raises(error, match=message):
+        solve(*system()[:2], **{"damp": "auto", **options})
