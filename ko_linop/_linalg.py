@@ -2,13 +2,12 @@
 
 import contextlib
 import math
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from ._threads import interruptible, serial_blas
+from ._threads import serial_blas
 from ._typing import Array
 
 #: BLAS wakes its threads for a longer vector, and they would go on spinning beside ours.
@@ -85,17 +84,3 @@ def spectral_norm(matrix: Array) -> float:
 def lapack_threads(n: int) -> contextlib.AbstractContextManager[None]:
     """The context in which to factor a matrix of order n. Below 64 LAPACK is serial anyway."""
     return serial_blas if 64 <= n <= 1024 else contextlib.nullcontext()
-
-
-def graded_qr(matrix: Array) -> tuple[Array, Array, Array]:
-    """Q, R and the order of the columns, with errors that are small beside each row's own size.
-
-    That takes Householder's method with the rows sorted and the columns pivoted.
-    """
-    order = np.argsort(-abs(matrix).max(axis=1), kind="stable")
-    qr = partial(scipy.linalg.qr, matrix[order], True, mode="economic", pivoting=True)
-    with lapack_threads(max(64, matrix.shape[1])):
-        Q, R, columns = interruptible(qr) if matrix.size > 10**6 else qr()
-    unsorted = np.empty_like(Q)
-    unsorted[order] = Q
-    return unsorted, R, columns

@@ -72,30 +72,52 @@ def _blas_libraries() -> list[Any]:
     return [lib for lib in found if getattr(lib, "threading_layer", None) != "disabled"]
 
 
-class _SerialBlas:
-    """A context in which BLAS has one thread. It may be nested, and entered from many threads.
+@functools.cache
+def _setters() -> list[tuple[Any, Callable[[int], object]]]:
+    """Each OpenBLAS with threads of its own, as in the wheels of NumPy and SciPy, and its setter.
 
-    BLAS shares the products of a tall, thin matrix badly between its threads, so we share out the
-    rows instead. NumPy and SciPy also have a BLAS each, whose idle threads spin and hold up the
-    other's for milliseconds.
+    Not threadpoolctl's, with which the first thread to set a limit would shut out the user's.
+    """
+    names = [f"{p}openblas_set_num_threads{s}" for p in ("", "scipy_") for s in ("", "64_", "_64")]
+    return [
+        (library, setter)
+        for library in _blas_libraries()
+        if library.internal_api == "openblas" and library.threading_layer == "pthreads"
+        for setter in [getattr(library.dynlib, n) for n in names if hasattr(library.dynlib, n)][:1]
+    ]
+
+
+class _SerialBlas:
+    """A context in which OpenBLAS has one thread. It may be nested, and entered from many threads.
+
+    It shares the products of a tall, thin matrix badly between its threads, so we share out the
+    rows instead. NumPy and SciPy also have one each, whose idle threads spin and hold up the
+    other's for milliseconds. The limit is the whole process's, but without it a factor takes two
+    to four times as long. Any other BLAS is left alone.
     """
 
     def __init__(self) -> None:
         self._lock, self._depth = threading.Lock(), 0
-        self._limits: list[int] = []
+        #: For each library that has been limited, what it had before.
+        self._before: dict[Any, int] = {}
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it limits every BLAS, so that threads of ours may call them side by side."""
+        return 0 < len(_setters()) == len(_blas_libraries())
 
     def limits(self) -> list[int]:
         """The numbers of threads that the libraries have outside this context."""
         with self._lock:
-            return self._limits if self._depth else [lib.num_threads for lib in _blas_libraries()]
+            return [self._before.get(lib) or lib.num_threads for lib in _blas_libraries()]
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._depth:
-                self._limits = [library.num_threads for library in _blas_libraries()]
-                for library in _blas_libraries():
-                    library.set_num_threads(1)
             self._depth += 1
+            for library, setter in _setters() if self._depth == 1 else ():
+                if (count := library.num_threads) > 1:
+                    self._before[library] = count
+                    setter(1)
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
@@ -104,12 +126,13 @@ class _SerialBlas:
                 self._restore()
 
     def _restore(self) -> None:
-        for library, limit in zip(_blas_libraries(), self._limits, strict=True):
-            library.set_num_threads(limit)
+        for library, setter in _setters() if self._before else ():
+            if library in self._before and library.num_threads == 1:  # or the user has set it since
+                setter(self._before[library])
+        self._before = {}
 
     def reset(self) -> None:
-        if self._depth:
-            self._restore()
+        self._restore()
         self._lock, self._depth = threading.Lock(), 0
 
 
@@ -206,9 +229,23 @@ def map_threaded(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
 
 def interruptible(function: Callable[[], T]) -> T:
-    """Wait for a long call that releases the GIL. After Ctrl-C it runs out in the background."""
+    """Wait for a long call that releases the GIL. After Ctrl-C it runs out in the background.
+
+    The process does not wait for it at exit. So it must not be BLAS, whose threads are then ended.
+    """
+    outcome: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
+
+    def work() -> None:
+        try:
+            outcome.put((function(), None))
+        except BaseException as error:
+            outcome.put((None, error))
+
     try:
-        future = _pool().submit(function)
-    except RuntimeError:
+        threading.Thread(target=work, daemon=True).start()
+    except RuntimeError:  # the main thread has ended
         return function()
-    return future.result()
+    result, error = outcome.get()
+    if error:
+        raise error
+    return result

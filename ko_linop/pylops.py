@@ -126,6 +126,7 @@ class KO(Solver):
     def _new_method(self, system: System) -> Method:
         return Sweeps("ko", system, self._options)
 
+    @np.errstate(under="ignore")
     def _start(self, y: ArrayLike, x0: ArrayLike | None) -> None:
         system = build_system(
             self._rows, Call(y, x0, *self._tolerances, None).checked(), self._options
@@ -141,6 +142,7 @@ class KO(Solver):
             return system.restore_residual(method.residual)
         return system.restore_residual(system.residual_norm(method.solution(), system.no_vector))
 
+    @np.errstate(under="ignore")
     def step(self, x: Array, show: bool = False) -> Array:
         """Sweep once, or until the tolerance is met, and return the flat model.
 

@@ -5,6 +5,7 @@ import argparse
 from ..tables import print_table
 from . import (
     cluster,
+    concurrency,
     dense,
     easy,
     estimates,
@@ -38,6 +39,7 @@ SECTIONS = {
     "robust": features.robust,
     "bounds": features.bounded,
     "many": features.many,
+    "concurrency": concurrency.four_at_once,
     "sweeps": steps.sparse_sweeps,
     "ct": tomography.reconstruction,
     "large": large.sparse_scaling,

@@ -5,11 +5,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._auto.table import Kept
-from .._methods.progress import showing
 from .._result import Status
 from .._rows import as_rows
 from .._typing import Array, Blocks, Bounds, Callback, Operator, Order, Relaxation, Seed
 from .._warn import warn
+from .context import calling
 from .docs import documented
 from .inputs import Call
 from .options import check_method, check_options
@@ -20,9 +20,10 @@ def _like_cg(name: str, given: dict[str, Any]) -> tuple[Array, int]:
     """`given` has the arguments of the public function, by name."""
     if given["M"] is not None:
         warn(f"{name} takes no preconditioner, so M is ignored")
-    with showing(bool(given["show"])):
+    call = Call.of(given)
+    with calling(bool(given["show"])):
         rows = as_rows(given["A"])
-        options, call = check_options(rows, {**given, "method": name, "M": None}), Call.of(given)
+        options = check_options(rows, {**given, "method": name, "M": None})
         if check_method(name, options) != "block_ko":
             rows.announce_reading(is_wanted=True)
         result = run(name, rows, options, call, Kept(), True)

@@ -17,6 +17,7 @@ from .._rows.local import over
 from .._rows.scaled import shift, shift_number
 from .._system import ColumnNorms, System, safe_exponent
 from .._typing import Array, Callback
+from .context import as_outside
 
 
 class Call(NamedTuple):
@@ -49,7 +50,8 @@ class Call(NamedTuple):
             raise TypeError(
                 f"callback is {self.callback!r}; expected a function of the iterate, or None"
             )
-        return Call(self.b, self.x0, rtol, atol, maxiter, self.callback, *self[-2:])
+        callback = None if self.callback is None else as_outside(self.callback)
+        return Call(self.b, self.x0, rtol, atol, maxiter, callback, *self[-2:])
 
 
 def build_system(rows: Rows, call: Call, options: Options) -> System:

@@ -16,7 +16,6 @@ from .._methods.base import UNLIMITED
 from .._methods.driver import drive
 from .._methods.krylov.lsqr import Lsqr
 from .._methods.options import Options
-from .._methods.progress import showing
 from .._methods.sweeps.method import Sweeps
 from .._result import ConvergenceWarning, Status
 from .._rows import as_rows
@@ -26,6 +25,7 @@ from .._rows.scaled import shift, shift_number
 from .._system import System
 from .._typing import Array, Callback, Operator
 from .._warn import warn
+from .context import calling
 from .inputs import Call, build_system
 
 Output: TypeAlias = tuple[Array, int, int, float, float, float, float, float, float, Array]
@@ -123,17 +123,16 @@ def lsqr(
     A, b = _as_scipy_reads_them(A, b)
     if len(shape := getattr(A, "shape", ())) == 2 and 0 in shape:
         return _empty(shape, b, x0)
-    whole = as_rows(A)
+    call = Call(b, x0, 0.0, 0.0, None, callback).checked()
+    callback, whole = call.callback, as_rows(A)
     n = whole.shape[1]
     limit = 2 * n if iter_lim is None else math.ceil(min(iter_lim, UNLIMITED))
     whole = whole.with_given_adjoint(2 * limit) if isinstance(whole, ProbedRows) else whole
     whole.announce_reading(is_wanted=False)
-    with showing(options.show), over(whole).session() as rows:
+    with calling(options.show), over(whole).session() as rows:
         # From zero, norm(A) norm(x) >= norm(b) - norm(r), so this tolerance implies SciPy's test.
         rtol = (btol + atol) / (1 + atol) if x0 is None else btol
-        system = build_system(
-            rows, Call(b, x0, rtol, 0.0, max(limit, 1), callback).checked(), options
-        )
+        system = build_system(rows, call._replace(rtol=rtol, maxiter=max(limit, 1)), options)
         # Projections learn nothing of the condition number, so they cannot honour a lower limit.
         is_plain = not (calc_var or limit < 2 * n or 0 < conlim < _CONLIM)
         if (

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from .._auto.ladder import opening_allowance
 from .._auto.table import Table
 from .._methods.krylov.symmetric import OutOfRangeError, symmetric_sweep
-from .._methods.progress import showing
 from .._result import Result
 from .._rows.local import over
 from .._typing import Blocks, Bounds, Callback, Operator, Order, Relaxation, Seed
+from .context import calling
 from .docs import documented
 from .inputs import Call, blank_system
 from .problem import Problem
@@ -70,7 +70,7 @@ def solve(
     (array([0.833, 1.5  ]), 'LEAST_SQUARES', 'factored')
     """
     call = Call.of(given := locals())
-    with showing(bool(show)):
+    with calling(bool(show)):
         problem = Problem(given)
         return problem.solve(call, prior, problem.options)
 
@@ -121,7 +121,7 @@ class Prepared:
         """
         call = Call.of(locals())
         options = dataclasses.replace(self._problem.options)  # a copy starts from the seed again
-        with showing(options.show):
+        with calling(options.show):
             return self._problem.solve(call, prior, options)
 
 
@@ -169,5 +169,5 @@ def prepare(
     [array([1., 1.]), array([1., 2.])]
     """
     given = locals()
-    with showing(bool(show)):
+    with calling(bool(show)):
         return Prepared(Problem(given))

@@ -36,7 +36,8 @@ def add_outer_products(A: Block, scale: Array, gram: Array) -> None:
 def add_thin_gram(A: Block, b: Array, gram: Array, gradient: Array) -> None:
     """Add the lower triangle of A^T A to the padded `gram`, and A^T b to `gradient`. A is real.
 
-    For a few dozen columns, BLAS spends longer on rearranging A than on multiplying.
+    For a few dozen columns, BLAS spends longer on rearranging A than on multiplying. That
+    pays only with AVX-512, whose registers hold a tile.
     """
     m, n = A.shape
     height = max(16, 4096 // n)  # a slab stays in the first level of cache

@@ -5,11 +5,13 @@ the pace at which the current one is used. LLVM will not vectorise a loop that p
 file builds the loop from 64-byte vectors. LLVM maps those to the widest registers the CPU has.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from .lanes import I64, Emitter, Lanes, Sum, prefetch_line, real_type
@@ -186,3 +188,9 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64), generate
+
+
+@functools.cache
+def has_wide_vectors() -> bool:
+    """Whether this CPU has AVX-512."""
+    return "+avx512f" in get_host_cpu_features()

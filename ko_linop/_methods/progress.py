@@ -69,13 +69,9 @@ def _ticking(total: int | None) -> Iterator[Any]:
             ticker.join()
 
 
-def showing(show: bool) -> contextlib.AbstractContextManager[None]:
-    """For a whole call: show the progress of its set-up, and say if it waits for the compiler."""
-    return _noticing() if show else contextlib.nullcontext()
-
-
 @contextlib.contextmanager
-def _noticing() -> Iterator[None]:
+def showing() -> Iterator[None]:
+    """Show the progress of a call's set-up, and say once if it waits for the compiler."""
     said: list[bool] = []
 
     def notice() -> None:

@@ -1,7 +1,6 @@
 """The LU factor of a square A that is clearly not singular. It needs no Gram matrix."""
 
 import math
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -10,8 +9,9 @@ from scipy.linalg import get_lapack_funcs
 from .._linalg import column_squares, double, lapack_threads, norms, scale_rows, spectral_norm
 from .._rows.local import over
 from .._rows.normal import product
+from .._stepwise import lu_factor
 from .._system import System
-from .._threads import interruptible, serial_blas
+from .._threads import serial_blas
 from .._typing import Array
 from . import costs
 from .base import Assessment, Factor, Rung
@@ -29,9 +29,8 @@ class LU(Factor):
         with lapack_threads(min(n, 64)):  # or NumPy's threads would spin beside those of LAPACK
             self.weights, self.largest = weights, spectral_norm(unit)
         # LAPACK can work on the transpose in place.
-        getrf = partial(get_lapack_funcs("getrf", (unit,)), unit.T, overwrite_a=True)
         with lapack_threads(n):
-            self._lu, self._pivots, _ = interruptible(getrf) if n > 1024 else getrf()
+            self._lu, self._pivots = lu_factor(unit.T)
         z = np.cos(np.arange(4.0 * n) ** 2).reshape(n, 4).astype(unit.dtype)
         with np.errstate(all="ignore"):
             for turn in range(3):  # inverse iteration, with the transpose every other time

@@ -159,12 +159,14 @@ class Rows(Storage):
         return self.resident
 
     def load(self) -> Matrix | None:
-        """All the rows as one matrix, unless that means copying more than `memory` bytes."""
+        """All the rows as one matrix, unless that would take more than `memory` bytes."""
+        if not self.is_sparse and math.prod(self.shape) * self.dtype.itemsize > self.memory / 2:
+            return None
         matrices, total = [], 0
         for part in self.spans():
             matrices.append(self.read(np.arange(part.start, part.stop)).copy())
             total += nbytes(matrices[-1])
-            if total > self.memory:
+            if 2 * total > self.memory:  # joining them copies them
                 return None
         return stack(matrices)
 

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from .._typing import Array, Matrix
 from .base import Rows
-from .blocks import nbytes
 from .dense import DenseRows
 from .local import over
 from .scaled import shift_rows
@@ -37,9 +36,11 @@ def loaded(rows: Rows) -> Rows:
 
 def weighted(rows: Rows, exponents: Array) -> Rows:
     """Each row times two to its exponent: a copy in memory, if the budget allows."""
+    # The last such copy may still be alive, and so may one that was converted for the kernels.
+    copies = 2 + (rows.resident is None)
+    size = rows.shape[0] * rows.row_entries * (rows.dtype.itemsize + 4 * rows.is_sparse)
     is_plain = rows.in_memory() is not None and exponents.max() == 0
-    matrix = rows.load() if is_plain else None
-    if matrix is None or nbytes(matrix) > rows.memory:
+    if not (is_plain and copies * size <= rows.memory) or (matrix := rows.load()) is None:
         return over(rows).scaled(exponents)
     if sparse.issparse(matrix):
         return held(shift_rows(matrix, exponents), rows)

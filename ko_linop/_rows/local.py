@@ -109,7 +109,9 @@ class LocalPasses(Passes):
         rows = self.rows
         m, whole = rows.shape[0], rows.in_memory()
         work = m * rows.row_entries * (flops + _READ) * (_SPARSE_PENALTY if is_sparse(whole) else 1)
-        if whole is not None and work < 2 * _LEAST_WORK:
+        # On a dense block a task takes its own bounded steps, so a large result is made only once.
+        is_large = isinstance(whole, np.ndarray) and 16 * size > min(rows.memory // 8, 2**27)
+        if whole is not None and (work < 2 * _LEAST_WORK or is_large):
             return task(whole, *vectors, *args)
         # A block should outweigh its result.
         least = math.ceil(size / (8 * rows.row_entries))
@@ -130,8 +132,9 @@ class LocalPasses(Passes):
         starts = range(0, m, height)
         wave = min(rows.memory // 8, 2**27) // max(size, 1)
         is_quick = whole is not None or (rows.is_from_memory and work >= 2 * _LEAST_WORK)
-        if not is_quick or wave < 16:  # then the results are large, and BLAS uses its threads well
-            return functools.reduce(operator.add, map(share, starts))
+        # If the results are large, BLAS uses its own threads well.
+        if not (is_quick and wave >= 16 and serial_blas.is_complete):
+            return functools.reduce(operator.iadd, map(share, starts))
         waves = (map_threaded(share, starts[i : i + wave]) for i in range(0, len(starts), wave))
         with serial_blas:
             return functools.reduce(operator.add, itertools.chain.from_iterable(waves))

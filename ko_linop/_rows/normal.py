@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._kernels import gram as kernels
 from .._kernels.normal import normal_pass, paired_pass
-from .._kernels.simd import TILE
+from .._kernels.simd import TILE, has_wide_vectors
 from .._linalg import adjoint, column_squares, double, scale_rows, squared_norm, squares
 from .._typing import Array, Block, Matrix
 from .base import Rows
@@ -28,6 +28,10 @@ _CALL = 2**34
 _THIN, _MANY = range(7, 129), 2**17
 #: They also beat it for up to so many vectors.
 _FEW_VECTORS = 48
+#: More columns than this are multiplied a few at a time, so that there is no copy of them all.
+_WIDE = 256
+#: The rows of a thin matrix whose products are summed at once.
+_RUN = 128
 
 
 def _slabs(block: Block, n: int, least: int, real: Any = float) -> Iterator[tuple[slice, Matrix]]:
@@ -143,15 +147,18 @@ def residual_norms(rows: Rows, b: DataVector, x: Array) -> Array:
     return np.sqrt(over(rows).reduce(_squares_share, (b,), x, flops=2 * x.shape[1], size=8))
 
 
-def _image_share(block: Block, basis: Array) -> Sums:
-    if basis.shape[1] == 1:
-        r2, gradient = residual_share(block, basis[:0, 0], basis[:, 0].copy())
+def _image_share(block: Block, scale: Array, basis: Array) -> Sums:
+    (n, k), product = basis.shape, np.zeros_like(basis)
+    if k == 1:
+        r2, gradient = residual_share(block, basis[:0, 0], scale * basis[:, 0])
         return Sums((-gradient[:, None], np.full((1, 1), r2, basis.dtype)))
-    product, gram = np.zeros_like(basis), np.zeros((basis.shape[1],) * 2, basis.dtype)
-    for _, a in _slabs(block, len(basis), max(16, basis.shape[1])):
-        image = a @ basis
-        product += adjoint_times(a, image)
-        gram += adjoint(image) @ image
+    gram, is_narrow = np.zeros((k, k), basis.dtype), k <= _WIDE
+    basis = scale_rows(scale, basis) if is_narrow else basis
+    for _, a in _slabs(block, n, min(max(16, k), _WIDE)):
+        image = (a if is_narrow else a * scale) @ basis
+        for part in (slice(start, start + _WIDE) for start in range(0, k, _WIDE)):
+            product[:, part] += adjoint_times(a, image[:, part])
+            gram[part] += adjoint(image[:, part]) @ image
     return Sums((product, gram))
 
 
@@ -162,7 +169,8 @@ def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
         kernels.add_outer_products(block, np.ones(n) if scale is None else scale, gram)
         gram += adjoint(np.triu(gram, 1))
         return Sums((gram, *residual_share(block, b, x)))
-    if _suits_kernels(block) and scale is None and x.dtype == float and x.ndim == 1 and not x.any():
+    is_from_zero = x.dtype == float and x.ndim == 1 and not x.any()
+    if is_from_zero and scale is None and _suits_kernels(block) and has_wide_vectors():
         padded, gradient = np.zeros((n + -n % TILE,) * 2), np.zeros(n)
         kernels.add_thin_gram(block, b, padded, gradient)
         gram = np.tril(padded[:n, :n])
@@ -170,13 +178,22 @@ def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
 
     def share(part: slice, a: Array) -> Sums:
         scaled = a if scale is None else a * scale
-        return Sums((adjoint(scaled) @ scaled, *_slab_residual(a, b[part], x)))
+        return Sums((_self_product(scaled), *_slab_residual(a, b[part], x)))
 
     with np.errstate(all="ignore"):
         return reduce(
-            operator.add,
+            operator.iadd,
             itertools.starmap(share, _slabs(block, n, min(4 * n, _CALL // n**2 + 256))),
         )
+
+
+def _self_product(a: Array) -> Array:
+    """a^H a. BLAS's long sums round all one way on a constant column, which can cost a pass."""
+    n, count = a.shape[1], len(a) // _RUN
+    if n > _RUN // 2 or count < 2 or not a.flags.c_contiguous or a.dtype.kind == "c":
+        return adjoint(a) @ a
+    runs, rest = a[: count * _RUN].reshape(count, _RUN, n), a[count * _RUN :]
+    return (runs.mT @ runs).sum(axis=0) + rest.T @ rest
 
 
 def _sizes_share(block: Block, n: int) -> Array:
@@ -217,14 +234,15 @@ def image(rows: Rows, damp: float, scale: Array, basis: Array) -> tuple[Array, A
 
     Unlike the Gram matrix, this resolves directions that B shrinks to the level of rounding.
     """
-    unscaled, width = scale_rows(scale, basis), basis.shape[1]
-    product, gram = over(rows).reduce(
-        _image_share, (), unscaled, flops=4 * width, size=2 * basis.nbytes
-    )
-    if damp:
-        tail = damp * unscaled
-        product, gram = product + damp * tail, gram + adjoint(tail) @ tail
-    return scale_rows(scale, product), gram
+    cost = {"flops": 4 * basis.shape[1], "size": 2 * basis.nbytes}
+    product, gram = over(rows).reduce(_image_share, (), scale, basis, **cost)
+    product *= scale[:, None]
+    for start in range(0, basis.shape[1] if damp else 0, _WIDE):
+        part = slice(start, start + _WIDE)
+        tail = scale_rows((damp * scale) ** 2, basis[:, part])
+        product[:, part] += tail
+        gram[part] += adjoint(tail) @ basis
+    return product, gram
 
 
 def _product_share(block: Block, out: Array, x: Array) -> int:

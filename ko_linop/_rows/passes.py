@@ -7,6 +7,7 @@ import abc
 import contextlib
 import functools
 import itertools
+import operator
 import pkgutil
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
@@ -38,6 +39,10 @@ class Sums(tuple[Any, ...]):
 
     def __add__(self, other: Any) -> "Sums":
         return Sums(mine + theirs for mine, theirs in zip(self, other, strict=True))
+
+    def __iadd__(self, other: Any) -> "Sums":
+        """In the arrays of this one, which may be too large to have a third time."""
+        return Sums(map(operator.iadd, self, other))
 
     def __radd__(self, zero: int) -> "Sums":
         return self

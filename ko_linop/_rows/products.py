@@ -7,7 +7,6 @@ and imaginary parts.
 
 import copy
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,7 +22,7 @@ from .layout import Space, grid_of, interleave
 Product = Callable[[Array], Array]
 
 #: How an operator says that it has no such product, or takes no such vector.
-_REFUSALS = AttributeError, NotImplementedError, TypeError, ValueError, NumbaError
+_REFUSALS = AttributeError, NotImplementedError, TypeError, ValueError, NumbaError, Warning
 _SINGLE = float(np.finfo(np.float32).eps)
 
 
@@ -133,17 +132,18 @@ class LinearMap:
         return (parts[0] + 1j * parts[1] if np.dtype(dtype).kind == "c" else parts[0]).astype(dtype)
 
     def _attempt(self, name: str, vector: Array) -> Array | None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                return _call(getattr(self._operator, name), f"A.{name}", self._sizes[name], vector)
-            except _REFUSALS:
-                return None
+        try:
+            return _call(getattr(self._operator, name), f"A.{name}", self._sizes[name], vector)
+        except _REFUSALS:
+            return None
 
     def _splits(self, dtype: np.dtype[Any], has_complex_model: bool = False) -> tuple[bool, bool]:
         """Whether the data, and the model, must be split into real and imaginary parts."""
         x, y, is_complex = self._x, self._y, dtype.kind == "c"
-        if not (is_complex or has_complex_model) and getattr(self._operator, "clinear", True):
+        # A real operator may warn of a complex vector. Any adjoint will show if it takes one.
+        if not (is_complex or has_complex_model) and (
+            getattr(self._operator, "clinear", True) or self._attempt("rmatvec", y) is not None
+        ):
             return False, False
         back = self._attempt("rmatvec", self._draw(len(y), dtype)) if is_complex else None
         if back is not None and back.any() and not back.imag.any():

@@ -10,10 +10,11 @@ from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack, qr_delete
+from scipy.linalg import blas, qr_delete
 
-from ..._linalg import lapack_threads, norm
+from ..._linalg import norm
 from ..._preconditioners.gram.nullspace import FINEST
+from ..._stepwise import pivoted_qr
 from ..._typing import Array
 
 _EPS = 2.0**-52
@@ -60,11 +61,9 @@ class ActiveSet:
 
     def _factor(self, columns: Array) -> None:
         """Make a basis at once, of as many of these columns as are independent."""
-        with lapack_threads(len(columns)):
-            packed, order, reflectors = lapack.dgeqp3(self._R[:, columns], overwrite_a=True)[:3]
-            p = np.count_nonzero(abs(packed.diagonal()) > self._tolerance)
-            self._U, self.basis = np.tril(packed[:p, :p].T).T, columns[order[:p] - 1]
-            self._Qt = lapack.dorgqr(packed[:, : p or 1], reflectors[: p or 1])[0].T
+        Q, U, order = pivoted_qr(np.asfortranarray(self._R[:, columns]))
+        p = np.count_nonzero(abs(U.diagonal()) > self._tolerance)
+        self._U, self.basis, self._Qt = np.asfortranarray(U[:p, :p]), columns[order[:p]], Q.T[:p]
 
     def _split(self, j: int) -> tuple[Array, Array]:
         """The part of column j outside the basis, and its column of U. Gram-Schmidt, twice."""

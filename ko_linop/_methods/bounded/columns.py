@@ -1,11 +1,12 @@
 """A bounded problem as |target - R z| with a real R and unit columns, so that z is weights * x."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.linalg import LinearOperator
 
 from ..._lazy import cached_property
@@ -13,6 +14,7 @@ from ..._linalg import adjoint, column_squares, double, lapack_threads, scale_ro
 from ..._preconditioners.gram.dense import DenseFactor
 from ..._preconditioners.gram.nullspace import FINEST
 from ..._rows.operator import as_piece
+from ..._stepwise import by_columns, pivoted_qr
 from ..._system import System
 from ..._typing import Array, Matrix
 from .stage import Point
@@ -97,9 +99,12 @@ class Compressed(Columns):
 
     def __init__(self, system: System, gram: Array, prescale: Array) -> None:
         factor = DenseFactor(system.rows, gram, prescale, system.damp, FINEST)
+        # R is the pseudoinverse of T.
+        Q, U, order = pivoted_qr(np.array(factor.T, order="F"))
+        R = np.empty(Q.shape[::-1], Q.dtype)
         with lapack_threads(max(64, len(gram))):
-            Q, U = np.linalg.qr(factor.T)
-            R = stacked(np.linalg.solve(U, adjoint(Q)))
+            solve = partial(solve_triangular, U, check_finite=False)
+            R = stacked(by_columns(solve, adjoint(Q), R)[np.argsort(order)] if U.size else R)
         self._T, scale = factor.T, factor.scale
         super().__init__(np.asfortranarray(R), 1 / np.where(scale > 0, scale, np.inf))
 

@@ -36,10 +36,14 @@ class DenseFactor(GramFactor):
         del G
         if weak.size:
             strong = adjoint(T).__matmul__, T.__matmul__
-            weak, level = weak[:, scale @ abs(weak) > 0], null_level(tolerance, self.largest)
+            level = null_level(tolerance, self.largest)
             product = partial(image, rows, damp, scale)
-            more, null = resolve(product, strong, weak, level)
+            # From a list, so that `resolve` has the only reference and can free it.
+            handed = [weak[:, scale @ abs(weak) > 0]]
+            del weak
+            more, null = resolve(product, strong, handed.pop(), level)
             T, self.is_coarse = np.hstack([T, more]), is_coarse(product, null, level)
+            del strong, more
             if null.size:
                 self.null = NullBasis(null, scale, np.sqrt(column_squares(T.T))[:, None])
                 # Of all the matrices T that would do, the least has the norm of the pseudoinverse.

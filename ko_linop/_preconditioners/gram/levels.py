@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ..._linalg import adjoint, column_squares, lapack_threads, spectral_norm
+from ..._stepwise import multiplied, panels, pivoted_cholesky
 from ..._typing import Array
 
 #: A pivot below this share of the largest is left to the next level. The rest keep six digits.
@@ -45,20 +46,18 @@ def _without_pivots(G: Array, least: float) -> tuple[Array, Array, float] | None
 
 def _with_pivots(G: Array, least: float) -> tuple[Array, Array, float]:
     n = len(G)
-    pstrf, trtri = get_lapack_funcs(("pstrf", "trtri"), (G,))
     # G is Hermitian, so its transpose, which LAPACK can work on in place, is its conjugate.
-    R, order, rank, _ = pstrf(G.T, least, overwrite_a=True)
-    rank = rank if R[0, 0].real ** 2 > least else 0
-    inverse = trtri(np.tril(R[:rank, :rank].T).T, overwrite_c=True)[0] if rank else R[:0, :0]
+    R, order = pivoted_cholesky(G.T, least)
+    rank = len(R)
+    inverse = get_lapack_funcs("trtri", (G,))(R[:, :rank])[0] if rank else R[:0, :0]
     # On matrices like Kahan's, every pivot is far above the least eigenvalue.
     while (size := spectral_norm(inverse)) ** 2 * least > 1e3:
         rank -= max(1, rank // 8)
         inverse = inverse[:rank, :rank]
-    order -= 1
     T, weak = np.zeros((n, rank), G.dtype), np.zeros((n, n - rank), G.dtype)
     T[order[:rank]] = inverse
     if rank < n:
-        weak[order[:rank]] = -(inverse @ R[:rank, rank:])
+        weak[order[:rank]] = -multiplied(inverse, R[:rank, rank:])
         weak[order[rank:], np.arange(n - rank)] = 1
     return T.conj(), weak.conj(), 1 / (size or 1)
 
@@ -79,7 +78,8 @@ def resolve(
 ) -> tuple[Array, Array]:
     """More columns for T from the span of `weak`, and the directions that A shrinks below `level`.
 
-    `strong` multiplies by T^H and by T. `image` is `normal.image` for this A.
+    `strong` multiplies by T^H and by T. `image` is `normal.image` for this A. It
+    overwrites `weak`.
     """
     null, more = [], weak[:, :0]
     for _ in range(_LEVELS):
@@ -87,18 +87,29 @@ def resolve(
             break
         weak /= np.sqrt(column_squares(weak))
         product, gram = image(weak)
-        overlaps = strong[0](product), adjoint(more) @ product
-        weak -= strong[1](overlaps[0]) + more @ overlaps[1]
-        overlap = np.vstack(overlaps)
-        gram -= adjoint(overlap) @ overlap
+        overlap = np.empty((len(strong[0](product[:, :1])) + more.shape[1], len(gram)), gram.dtype)
+        for part in panels(weak):
+            overlaps = strong[0](product[:, part]), adjoint(more) @ product[:, part]
+            weak[:, part] -= strong[1](overlaps[0]) + more @ overlaps[1]
+            overlap[:, part] = np.vstack(overlaps)
+        for part in panels(weak):
+            gram[part] -= adjoint(overlap[:, part]) @ overlap
         doubt = _DEFECT * column_squares(overlap)
         live = gram.diagonal().real + doubt > level**2
-        null.append((weak[:, ~live], product[:, ~live], more.shape[1]))
-        weak, gram = weak[:, live], gram[np.ix_(live, live)]
+        # One at a time, since each of these can be as large as the Gram matrix.
+        del overlap
+        product = product[:, ~live]
+        gram = gram[np.ix_(live, live)]
+        null.append((weak[:, ~live], product, more.shape[1]))
+        weak = weak[:, live]
         if weak.size:
             least = max(PIVOT * gram.diagonal().real.max(), doubt[live].max(), level**2)
             T, rest, _ = split(gram, least)
-            more, weak = np.hstack([more, weak @ T]), weak @ rest
+            del gram
+            more, weak = np.hstack([more, multiplied(weak, T)]), multiplied(weak, rest)
+            del T, rest
     # A vector that was small enough to count as null may still lean on a direction found since.
-    cleaned = (v - more[:, k:] @ (adjoint(more[:, k:]) @ product) for v, product, k in null)
-    return more, np.hstack([*cleaned, weak])
+    for vectors, product, k in null:
+        for part in panels(vectors) if more.shape[1] > k else ():
+            vectors[:, part] -= more[:, k:] @ (adjoint(more[:, k:]) @ product[:, part])
+    return more, np.hstack([*(vectors for vectors, _, _ in null), weak])

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import adjoint, column_squares, graded_qr, norms, scale_rows, squared_norm
+from ..._linalg import column_squares, norms, scale_rows, squared_norm
+from ..._stepwise import by_columns, graded_qr
 from ..._typing import Array
 
 _SINGLE = 2.0**-21
@@ -34,16 +35,21 @@ class NullBasis:
     """
 
     def __init__(self, basis: Array, scale: Array, sensitivity: Array | float) -> None:
-        sizes, noise = abs(basis), np.minimum(2.0**-49 * (1 + sensitivity), 2.0**-40)
-        basis = np.where(sizes > noise * np.sqrt(column_squares(basis)), basis, 0)
-        self._support = np.flatnonzero(basis.any(axis=1))
-        self._Q = graded_qr(scale_rows(scale, basis)[self._support])[0]
+        noise = np.minimum(2.0**-49 * (1 + sensitivity), 2.0**-40)
+        is_part = abs(basis) > noise * np.sqrt(column_squares(basis))
+        self._support = support = np.flatnonzero(is_part.any(axis=1) & (scale > 0))
+        self._Q = graded_qr(scale_rows(scale[support], (basis * is_part)[support]))[0]
 
     def remove(self, values: Array) -> Array:
-        values, Q = values.astype(np.result_type(values, self._Q)), self._Q
-        part = values[self._support]
+        values = values.astype(np.result_type(values, self._Q))
+        if values.ndim > 1:
+            return by_columns(self._remove_in_place, values, values)
+        return self._remove_in_place(values)
+
+    def _remove_in_place(self, values: Array) -> Array:
+        part, Q = values[self._support], self._Q
         for _ in range(2):  # the first pass may cancel nearly all of it
-            part -= Q @ (adjoint(Q) @ part)
+            part -= Q @ (Q.T @ part.conj()).conj()
         values[self._support] = part
         return values
 

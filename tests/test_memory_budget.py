@@ -1,0 +1,73 @@
+"""The peak allocation, beyond the inputs and the result, is the budget and some vectors."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from ko_linop import as_row_operator, solve
+from ko_linop._preconditioners.gram.dense import COPIES
+
+from .every_call import CALLS
+from .helpers import normal, peak_memory, system
+
+#: As docs/operators.md says: so many vectors of length m and of length n, and bytes of blocks.
+DATA_VECTORS, MODEL_VECTORS, BLOCKS = 16, 64, 12 * 2**20
+
+
+def check(call, A, b, memory):
+    rows = as_row_operator(A, memory=memory)
+    with peak_memory() as peak, warnings.catch_warnings(action="ignore"):
+        call(rows, b)
+    result = 3 * 8 * A.shape[1] * b[0].size  # with the copies for a callback
+    vectors = 8 * (DATA_VECTORS * A.shape[0] + MODEL_VECTORS * A.shape[1])
+    assert peak[0] <= memory + vectors + BLOCKS + result
+
+
+@pytest.fixture(scope="module")
+def matrices(tmp_path_factory):
+    A, b, _ = system(30_000, 200, noise=0.1)
+    np.save(path := tmp_path_factory.mktemp("budget") / "A.npy", A)
+    mapped, thinned = np.load(path, mmap_mode="r"), sparse.csr_array(A * (abs(A) < 0.7))
+    return {"array": A, "memmap": mapped, "fortran": np.asfortranarray(A), "csr": thinned}, b
+
+
+@pytest.mark.parametrize("held", ["array", "memmap", "fortran", "csr"])
+@pytest.mark.parametrize("name", CALLS)
+def test_every_call(matrices, name, held):
+    A, b = matrices[0][held], matrices[1]
+    if (name, held) != ("a greedy order", "fortran"):  # which is refused
+        with warnings.catch_warnings(action="ignore"):
+            CALLS[name](A[:1500], b[:1500])  # which compiles
+        check(CALLS[name], A, b, 2**23)
+
+
+@pytest.mark.parametrize("share", [1.2, 2.2])
+@pytest.mark.parametrize("k", [(), (4,)])
+def test_quantile_with_room_for_a_copy_or_two(share, k):
+    A = system(40_000, 100)[0]
+    b = normal(np.random.default_rng(0), (40_000, *k))
+    solve(A[:4000], b[:4000], quantile=0.7)
+    check(lambda A, b: solve(A, b, quantile=0.7, callback=len), A, b, int(share * A.nbytes))
+
+
+@pytest.mark.parametrize(("shape", "method"), [((6000, 500), "auto"), ((500, 2000), "lsqr")])
+def test_many_columns(shape, method):
+    A, B = system(*shape)[0], normal(np.random.default_rng(1), (shape[0], 500))
+    solve(A, B[:, :3], method=method)
+    check(lambda A, B: solve(A, B, method=method, maxiter=8), A, B, 2**24)
+
+
+@pytest.mark.parametrize("kind", ["full", "a tenth", "half", "blur"])
+@pytest.mark.parametrize("shape", [(1500, 1400), (1400, 1500)])
+@pytest.mark.parametrize("damp", [0, 1e-8])
+def test_a_dense_factor_at_its_size_limit(kind, shape, damp):
+    rng, (m, n) = np.random.default_rng(0), shape
+    if kind == "blur":
+        A = np.exp(-((np.subtract.outer(np.linspace(0, 1, m), np.linspace(0, 1, n)) * 200) ** 2))
+    else:
+        rank = {"full": 1500, "a tenth": 140, "half": 700}[kind]
+        A = normal(rng, (m, rank)) @ normal(rng, (rank, n))
+    options = {"method": "factored", "damp": damp}
+    check(lambda A, b: solve(A, b, **options), A, normal(rng, m), COPIES * 8 * 1400**2)
