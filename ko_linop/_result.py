@@ -1,8 +1,11 @@
 """What a solve reports."""
 
 import enum
+import textwrap
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from ._typing import Array
 
@@ -36,7 +39,7 @@ class Status(enum.Enum):
 SUCCESSES = frozenset({Status.CONVERGED, Status.LEAST_SQUARES, Status.ESTIMATED})
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of `solve`.
 
@@ -89,3 +92,25 @@ class Result:
     outliers: Any = None
     damp: Any = None
     stderr: Any = None
+
+    def __repr__(self) -> str:
+        """A line for each field that says something."""
+        names = ["message", "status", "method", "x", "stderr", "residual_norm", "iterations"]
+        names += [name for name in ("steps", "damp") if np.any(getattr(self, name))]
+        lines = []
+        for name in [*names, "rank", "condition", "outliers"]:
+            if (value := getattr(self, name)) is not None:
+                lines.append(f"{name:>13}: " + _shown(value).replace("\n", "\n" + 15 * " "))
+        return "\n".join(lines)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, Status):
+        return value.name
+    if isinstance(value, str):
+        return textwrap.fill(value, 73)
+    if isinstance(value, list):
+        return f"{len(value)} arrays"
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, 73, precision=4, threshold=8, edgeitems=2)
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

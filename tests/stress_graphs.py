@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ko_linop._auto import gram, table
 from ko_linop._preconditioners import costs, laplacian, scaling
+from ko_linop._rows import small
 
 from .helpers import normal
 
@@ -88,6 +89,7 @@ def treated_as_large(approximate=True):
     with (
         mock.patch.object(table, "RUNGS", rungs),
         mock.patch.multiple(costs, SAFE_ORDER=0, START=0.1),
+        mock.patch.object(small, "_ORDER", 0),
         mock.patch.object(gram, "_FEWEST_ENTRIES", 0),
     ):
         yield

@@ -15,6 +15,7 @@ from .._result import Result
 from .._rows import as_rows
 from .._rows.base import Rows
 from .._rows.layout import Space
+from .._rows.small import if_small
 from .._typing import Array
 from .estimates import checked_coefficients, chosen_damp, with_errors
 from .inputs import Call
@@ -39,6 +40,8 @@ class Problem:
         )
         self.method = check_method(given["method"], options, self._terms)
         self.rows, self.kept = objective.rows, Kept()
+        if self.method in ("auto", "lsqr", "factored") and not wants_rows("auto", options):
+            self.rows = if_small(self.rows)
         if self.method != "block_ko":
             self.rows.announce_reading(wants_rows(self.method, options))
 
@@ -64,7 +67,7 @@ class Problem:
             start = None if start is None or np.array_equal(start, x0) else start
         if start is not None:
             check_method(self.method, options, self._terms | {"x0 beside prior"})
-        if is_restated := self.rows is not objective.A:
+        if is_restated := objective.rows is not objective.A:
             b = objective.right_hand_side(b, x0)
         call = call._replace(b=b, x0=x0, start=start, wants_least=self._wanted is not None)
         result = self._run(call, options)

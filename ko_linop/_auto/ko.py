@@ -38,7 +38,7 @@ def ko_can_win(system: System, known: Known, factor_time: float) -> bool:
     A step removes of an unknown's error about that entry's share of the row's squared norm.
     """
     rows = system.rows
-    if factor_time <= costs.SMALL or not suits_ko(system):
+    if factor_time <= costs.SMALL or rows.is_small or not suits_ko(system):
         return False
     if rows.is_sparse:
         if known.has_rare_column is None:

@@ -51,7 +51,7 @@ def opening_allowance(system: System) -> float:
     rows = system.rows
     if system.stops_at_noise:
         return 0.0
-    needs_kernel = not rows.matrix_free and is_sparse(rows.in_memory())
+    needs_kernel = not (rows.matrix_free or rows.is_small) and is_sparse(rows.in_memory())
     is_small = math.prod(rows.shape) <= TINY or not needs_kernel
     return max(_FEWEST_ITERATIONS * costs.iteration_time(rows), costs.SMALL * is_small)
 

@@ -55,6 +55,8 @@ def iteration_time(rows: Rows) -> float:
     """For one iteration of LSQR."""
     if rows.matrix_free:
         return 2 * (CALL + PRODUCT_ENTRY * sum(rows.shape))
+    if rows.is_small:  # all in Python, and the probe does not share it
+        return 2 * START + 6 * pass_time(rows) + 8 * VECTOR_ENTRY * sum(rows.shape) * parts(rows)
     return pass_time(rows) + VECTOR_ENTRY * sum(rows.shape) * parts(rows)
 
 

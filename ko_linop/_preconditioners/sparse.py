@@ -29,7 +29,7 @@ _LOW_ORDER, _MODEST_ORDER, _ANALYSIS = 200, 1000, 512
 def _suits(rows: Rows) -> bool:
     """Whether to try it, for which all the rows must be loaded."""
     order = order_of(rows)
-    if fits_dense(rows) and (over(rows).sections or order <= _LOW_ORDER):
+    if fits_dense(rows) and (over(rows).sections or rows.is_small or order <= _LOW_ORDER):
         return False
     is_modest = order <= _MODEST_ORDER and order**3 <= _ANALYSIS * rows.shape[0] * rows.row_entries
     return rows.is_sparse and not (is_modest and fits_dense(rows))
@@ -47,7 +47,7 @@ class SparseRung(Rung):
         if isinstance(self.result, Factor):
             return costs.ready_time(rows) if self.result.resolved else math.inf
         if not analysed and rows.matrix_free:  # to see whether it is sparse, it must be probed
-            return dense_time(rows)
+            return dense_time(rows) if order_of(rows) > _MODEST_ORDER else math.inf
         if not (analysed or _suits(rows)):
             return math.inf
         order, parts, passing = min(rows.shape), costs.parts(rows), costs.pass_time(rows)

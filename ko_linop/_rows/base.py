@@ -71,6 +71,8 @@ class Rows(Storage):
     is_mapped = False
     #: Whether `read` works them out from rows in memory, so that threads may share the work.
     is_from_memory = False
+    #: Whether no kernel may be used on them.
+    is_small = False
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         super().__init__(shape, dtype)

@@ -7,6 +7,9 @@ from scipy import sparse
 
 from .._typing import Array, Block, Matrix
 
+#: Up to so many sparse entries, SciPy's products serve in place of kernels.
+FEW_ENTRIES = 50_000
+
 
 def read_only(array: Array) -> Array:
     """A view that kernels cannot write to. It also saves compiling them for both kinds of array."""
@@ -52,6 +55,10 @@ def block_dtype(block: Block) -> np.dtype[Any]:
 def block_values(block: Block) -> Array:
     """The entries that are stored."""
     return block[0][block[2][0] : block[3][-1]] if is_sparse(block) else block
+
+
+def is_few(block: Block) -> bool:
+    return is_sparse(block) and len(block_values(block)) <= FEW_ENTRIES
 
 
 def as_matrix(block: Block, n: int) -> Matrix:

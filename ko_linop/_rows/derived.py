@@ -8,6 +8,7 @@ from .base import Rows
 from .dense import DenseRows
 from .local import over
 from .scaled import shift_rows
+from .small import if_small
 from .sparse import SparseRows
 
 #: Any number times two to this power is zero.
@@ -18,7 +19,7 @@ def held(matrix: Matrix, like: Rows) -> Rows:
     """Rows for a matrix in memory, with the budget of `like`."""
     rows = SparseRows(matrix) if sparse.issparse(matrix) else DenseRows(matrix)
     rows.memory = like.memory
-    return rows
+    return if_small(rows) if like.is_small else rows
 
 
 def loaded(rows: Rows) -> Rows:

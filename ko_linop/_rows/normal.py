@@ -16,7 +16,16 @@ from .._kernels.simd import TILE, has_wide_vectors
 from .._linalg import adjoint, column_squares, double, scale_rows, squared_norm, squares
 from .._typing import Array, Block, Matrix
 from .base import Rows
-from .blocks import as_matrix, block_dtype, block_height, block_values, cut, is_sparse
+from .blocks import (
+    as_array,
+    as_matrix,
+    block_dtype,
+    block_height,
+    block_values,
+    cut,
+    is_few,
+    is_sparse,
+)
 from .local import over
 from .passes import DataVector, Sums
 
@@ -114,7 +123,7 @@ def _by_products(block: Block, U: Array, live: Array, V: Array, shrinks: Array) 
 
 
 def residual_share(block: Block, b: Array, x: Array) -> Sums:
-    if x.ndim == 1 and (is_sparse(block) or _suits_kernels(block)):
+    if x.ndim == 1 and (not is_few(block) if is_sparse(block) else _suits_kernels(block)):
         r = b.astype(x.dtype) if len(b) else np.zeros(block_height(block), x.dtype)
         gradient = np.zeros_like(x)
         return Sums((normal_pass(block, 0, len(r), r, x, 1.0, gradient), -gradient))
@@ -164,6 +173,12 @@ def _image_share(block: Block, scale: Array, basis: Array) -> Sums:
 
 def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
     n = len(x)
+    if is_few(block) and block_height(block) * n <= 16 * len(block_values(block)):
+        block = as_array(block, n)
+    elif is_few(block):
+        a = as_matrix(block, n).astype(double(block_dtype(block)), copy=False)
+        scaled = a if scale is None else a * scale
+        return Sums(((adjoint(scaled) @ scaled).toarray("C"), *_slab_residual(a, b, x)))
     if is_sparse(block):
         gram = np.zeros((n, n), double(block_dtype(block)))
         kernels.add_outer_products(block, np.ones(n) if scale is None else scale, gram)
@@ -268,6 +283,9 @@ def row_norms(rows: Rows) -> Array:
 
 
 def _norms_share(block: Block, n: int) -> Array:
+    if is_few(block):
+        a = as_matrix(block, n)
+        return np.bincount(a.indices, np.square(abs(a.data), dtype=float), n).astype(float)
     if not (is_sparse(block) or _is_plain(block)):
         return column_squares(block)
     total = np.zeros(n)

@@ -1,0 +1,51 @@
+"""Sparse matrices that are so small that `solve` should not wait for the compiler."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._lazy import cached_property
+from .._linalg import adjoint
+from .._typing import Array, Matrix
+from .base import Products, Rows
+from .blocks import is_few
+from .sparse import SparseRows
+
+#: With no more columns than this, or rows, a dense factor takes some tens of milliseconds.
+_ORDER = 1000
+
+
+class SmallRows(SparseRows):
+    """SciPy makes the products, and the only factor is a dense one."""
+
+    is_small = True
+
+    def __init__(self, rows: Rows) -> None:
+        Rows.__init__(self, rows.shape, rows.dtype)  # they have been checked
+        self._matrix, self.row_entries, self.memory = rows.load(), rows.row_entries, rows.memory
+        self.data_space, self.model_space, self.added = (
+            rows.data_space,
+            rows.model_space,
+            rows.added,
+        )
+
+    @cached_property
+    def products(self) -> Products:
+        return Products(partial(_times, self._matrix), partial(_times, adjoint(self._matrix)))
+
+    def known_peak(self) -> float | None:
+        peak = float(np.abs(self._matrix.data).max(initial=0))
+        return peak if math.isfinite(peak) else None
+
+
+def _times(matrix: Matrix, vector: Array) -> Array:
+    return matrix @ vector
+
+
+def if_small(rows: Rows) -> Rows:
+    """The same rows, as `SmallRows` if they are that and have room for the factor."""
+    order = min(rows.shape)
+    if order > _ORDER or 96 * order**2 > rows.memory or rows.products or rows.is_from_memory:
+        return rows
+    return SmallRows(rows) if is_few(rows.resident) else rows
