@@ -1,6 +1,7 @@
 """Build with ``sphinx-build -W docs docs/_build``."""
 
 import ko_linop
+from ko_linop._api.docs import GROUPS
 
 project = "ko_linop"
 release = ko_linop.__version__
@@ -20,6 +21,7 @@ html_css_files = ["tables.css"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+napoleon_custom_sections = [(heading, "params_style") for heading in GROUPS]
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 sphinx_gallery_conf = {

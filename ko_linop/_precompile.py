@@ -24,6 +24,8 @@ def exercise(dtype: str, layout: str) -> None:
             for method in ("auto", "lsqr", "factored"):
                 solve(A, b, method=method)
             solve(A, b, bounds=(0, None), maxiter=2)
+            solve(A, b, weights=abs(b), stderr=[2])
+            solve(A, b, quantile=0.7, maxiter=2)
             for method in ("auto", "lsqr"):
                 solve(A, np.column_stack([b, b, b]), method=method, maxiter=2)
             lsqr(A, b, x0=np.ones(n, dtype))

@@ -18,3 +18,11 @@ def data():
     if not os.environ.get("KO_LINOP_DATA"):
         pytest.skip("KO_LINOP_DATA is unset")
     return Path(os.environ["KO_LINOP_DATA"])
+
+
+@pytest.fixture
+def kernels():
+    from .helpers import with_kernels  # NumPy must not be imported before the settings above
+
+    with with_kernels():
+        yield

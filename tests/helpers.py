@@ -4,6 +4,7 @@ import contextlib
 import subprocess
 import sys
 import textwrap
+from unittest import mock
 
 import numpy as np
 from numpy.linalg import norm
@@ -11,6 +12,7 @@ from scipy import io, sparse
 from scipy.sparse.linalg import LinearOperator
 
 import ko_linop
+from ko_linop._rows import small
 
 ROW_ACTION = [ko_linop.ko, ko_linop.rko, ko_linop.kaczmarz, ko_linop.rk]
 SOLVERS = [*ROW_ACTION, ko_linop.kocg]
@@ -58,6 +60,11 @@ class Counted(LinearOperator):
         return self.A.conj().T @ y
 
 
+def with_kernels():
+    """A context in which a small sparse matrix is solved as a large one would be."""
+    return mock.patch.object(small, "_ORDER", 0)
+
+
 def dense(matrix):
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
@@ -78,6 +85,11 @@ def system(m=60, n=12, dtype=float, seed=0, density=1.0, noise=0.0):
     return A, b + float(noise * norm(b) / norm(e)) * e, x
 
 
+def with_noise(b, level, seed=0):
+    noise = normal(np.random.default_rng(seed), b.shape, b.dtype)
+    return b + level * norm(b) / norm(noise) * noise
+
+
 def nearest(A, b, x0):
     """The least-squares solution nearest x0."""
     return x0 + np.linalg.pinv(A, rcond=1e-12) @ (b - A @ x0)
@@ -88,6 +100,11 @@ def best_fit(A, b):
     U, s, _ = np.linalg.svd(A / np.where(A.any(axis=0), norm(A, axis=0), 1), full_matrices=False)
     U = U[:, s > 1e-13 * s[0]]
     return U @ (U.conj().T @ b)
+
+
+def assert_fits(A, b, x, rtol=1e-5):
+    fit = best_fit(A, b)
+    assert norm(A @ x - fit) <= rtol * norm(b - fit)
 
 
 def assert_close(x, expected, rtol=1e-10):

@@ -21,7 +21,7 @@ from numpy.linalg import norm
 from ko_linop import ConvergenceWarning, Status, as_row_operator, solve
 
 from . import stress_bounds, stress_graphs, stress_quantile
-from .helpers import normal
+from .helpers import normal, with_kernels
 from .stores import STORES, draw_store
 
 
@@ -200,11 +200,19 @@ def draw_graph(seed):
 
 def run_graph(seed, method="auto"):
     with stress_graphs.treated_as_large(approximate=seed % 3 > 0):
-        return run(seed, method, draw_graph)
+        return _run(draw_graph(seed), method)
 
 
-def run(seed, method="auto", draw=draw):
-    case = draw(seed)
+def run(seed, method="auto"):
+    """A small sparse matrix has a path of its own, so it also takes that of a large one."""
+    verdict = _run(case := draw(seed), method)
+    if verdict not in ("ok", "unclear") or case.store != "csr":
+        return verdict
+    with with_kernels():
+        return _run(case, method)
+
+
+def _run(case, method):
     held, options = STORES[case.store][0](case.A), {"damp": case.damp, "rtol": case.rtol}
     with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
         warnings.simplefilter("ignore", ConvergenceWarning)

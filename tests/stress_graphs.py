@@ -11,9 +11,8 @@ from scipy import sparse
 
 from ko_linop._auto import gram, table
 from ko_linop._preconditioners import costs, laplacian, scaling
-from ko_linop._rows import small
 
-from .helpers import normal
+from .helpers import normal, with_kernels
 
 
 def rows_of(values, columns, n):
@@ -89,7 +88,7 @@ def treated_as_large(approximate=True):
     with (
         mock.patch.object(table, "RUNGS", rungs),
         mock.patch.multiple(costs, SAFE_ORDER=0, START=0.1),
-        mock.patch.object(small, "_ORDER", 0),
+        with_kernels(),
         mock.patch.object(gram, "_FEWEST_ENTRIES", 0),
     ):
         yield

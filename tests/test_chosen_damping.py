@@ -1,21 +1,14 @@
-"""``damp="auto"``, and what an ill-posed solve without it returns."""
+"""``damp="auto"``, against an SVD."""
 
 import numpy as np
-import pylops
 import pytest
 from numpy.linalg import norm
 from scipy import optimize
-from scipy.sparse import linalg
 
-from ko_linop import ConvergenceWarning, as_row_operator, prepare, problems, solve
+from ko_linop import ConvergenceWarning, as_row_operator, prepare, solve
 
-from .helpers import Counted, assert_close, normal, system
+from .helpers import Counted, assert_close, system, with_noise
 from .stores import STORES
-
-
-def with_noise(b, level, seed=0):
-    noise = normal(np.random.default_rng(seed), b.shape, b.dtype)
-    return b + level * norm(b) / norm(noise) * noise
 
 
 def blurred(m, n, width=0.02):
@@ -59,11 +52,16 @@ def test_an_ill_posed_matrix_in_any_storage(store, shape):
 @pytest.mark.parametrize("dtype", "dDf")
 @pytest.mark.parametrize("level", [1e-3, 0.05])
 def test_without_a_factor_the_error_is_near_the_best(dtype, level):
+    """Or else below that of exact cross-validation, which damps a smooth signal too little."""
     A, x = blurred(900, 700, 0.004)
     ridge = Ridge(A, b := with_noise(A @ x.astype(dtype), level))
     rows = as_row_operator(operator := Counted(A.astype(dtype)), memory=2**16)
     damp = solve(rows, b.astype(dtype), damp="auto", maxiter=1).damp
-    assert norm(ridge.x(damp) - x) <= 1.3 * min(norm(ridge.x(d) - x) for d in ridge.damps)
+    errors, scores = np.transpose(
+        [(norm(ridge.x(d) - x), ridge.score(d)) for d in ridge.damps[::3]]
+    )
+    assert norm(ridge.x(damp) - x) <= max(1.3 * errors.min(), 0.9 * errors[scores.argmin()])
+    assert ridge.score(damp) <= 1.05 * scores.min()
     assert operator.products < 80 * ridge.s[0] / damp
 
 
@@ -137,17 +135,6 @@ def test_nothing_to_fit(memory):
     A, b, _ = system()
     for pair in ((A, 0 * b), (0 * A, b)):
         assert not solve(as_row_operator(pair[0], memory=memory), pair[1], damp="auto").x.any()
-
-
-def test_an_ill_posed_solve_gives_up_on_an_early_iterate():
-    image, bell = problems.shepp_logan(48), np.exp(-0.1 * np.arange(-6, 7) ** 2)
-    A = pylops.signalprocessing.Convolve2D((48, 48), np.outer(bell, bell), (6, 6))
-    b, x = with_noise(A.matvec(image.ravel()), 0.01), image.ravel()
-    with pytest.warns(ConvergenceWarning, match='early iterate.*damp="auto"'):
-        result = solve(as_row_operator(A, memory=2**20), b)
-    best = min(norm(linalg.lsqr(A, b, 0, 0, 0, 0, 2**k)[0] - x) for k in range(2, 9))
-    assert norm(result.x - x) < 1.25 * best
-    assert result.residual_norm == pytest.approx(norm(b - A.matvec(result.x)))
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,17 @@
-"""What a newcomer meets first: no compiler on small problems, and a Result that prints."""
-
-import pickle
+"""Small problems and operators wait for no compiler."""
 
 import numpy as np
 import pytest
 from scipy import sparse
 
-from ko_linop import Result, Status, solve
+from ko_linop import solve
 
-from .helpers import assert_close, nearest, normal, run_python
+from .helpers import (
+    assert_close,
+    nearest,
+    normal,
+    run_python,
+)
 
 WATCH = """
     import numpy as np, ko_linop
@@ -47,18 +50,37 @@ def test_each_side_of_that_size(n, entries):
     assert_close(solve(A, b, rtol=1e-9).x, nearest(A.toarray(), b, np.zeros(n)), 1e-7)
 
 
-def test_a_result_prints_as_a_few_lines():
-    lines = repr(solve(np.eye(400, 300), np.ones(400), stderr=True)).splitlines()
-    assert len(lines) <= 12
-    assert max(map(len, lines)) <= 88
-    assert "       status: LEAST_SQUARES" in lines
-    assert "            x: [1. 1. ... 1. 1.]" in lines
+def test_a_small_matrix_compiles_nothing():
+    code = """
+        import numpy as np, ko_linop
+        from numba.core import event
+        from scipy import sparse
+        A = np.random.default_rng(0).random((3000, 20)) * np.logspace(0, 8, 20)
+        b = np.sin(np.arange(3000))
+        with event.install_recorder("numba:compiler_lock") as recorder:
+            ko_linop.solve([[1, 0], [1, 1], [1, 2]], [1, 2, 4])
+            ko_linop.solve(A, b, rtol=1e-10)
+            ko_linop.solve(sparse.csr_array(A[:40]), b[:40])
+            ko_linop.prepare(A[:9]).solve(b[:9])
+        print(len(recorder.buffer))
+    """
+    assert run_python(code) == "0\n"
 
 
-def test_a_pickle_without_the_later_fields_loads_and_prints():
-    result = Result(np.ones(2), Status.CONVERGED, True, "Solved.", "ko", 1, 7, 0.5)
-    for name in ("rank", "condition", "outliers", "damp", "stderr"):
-        del vars(result)[name]
-    loaded = pickle.loads(pickle.dumps(result))
-    assert (loaded.damp, loaded.stderr) == (None, None)
-    assert str(loaded).endswith("residual_norm: 0.5\n   iterations: 1\n        steps: 7")
+def test_operators_compile_nothing():
+    code = """
+        import numpy as np, pylops, ko_linop
+        from ko_linop._kernels import cache
+        cache.DiskCache.load_overload = lambda self, *args: print(self._name)
+        blur = pylops.Smoothing2D((5, 5), (40, 40))
+        b = blur.matvec(np.cos(np.arange(1600) ** 2.0))
+        ko_linop.solve(blur, b, damp=0.01, penalty=pylops.Laplacian((40, 40)), weights=abs(b))
+        ko_linop.solve(blur, b, maxiter=300)
+        ko_linop.solve(blur, b, damp=0.1, bounds=(0, 1))
+        ko_linop.lsqr(blur, b, 0.1)
+        ko_linop.block_ko(pylops.VStack([blur] * 3), np.tile(b, 3), maxiter=3, order="uniform")
+        small = pylops.Smoothing1D(3, 50)
+        for A in (small, pylops.VStack([small, small]), pylops.HStack([small, small])):
+            ko_linop.solve(A, b[: A.shape[0]])
+    """
+    assert run_python(code) == ""

@@ -12,7 +12,7 @@ from ko_linop import Status, as_row_operator, prepare, solve
 from ko_linop._auto import table
 from ko_linop._preconditioners.fourier import FourierRung
 
-from .helpers import assert_close, normal, run_python
+from .helpers import assert_close, normal
 
 
 class Opaque(pylops.LinearOperator):
@@ -152,22 +152,3 @@ def test_an_operator_that_is_linear_only_over_the_reals():
     B = np.r_[C.real, C.imag, L.todense(), 0.01 * np.eye(400)]
     expected = np.linalg.lstsq(B, np.r_[b.real, b.imag, np.zeros(800)])[0]
     assert_close(solve(A, b, penalty=L, damp=0.01, rtol=1e-9).x, expected, 1e-6)
-
-
-def test_operators_compile_nothing():
-    code = """
-        import numpy as np, pylops, ko_linop
-        from ko_linop._kernels import cache
-        cache.DiskCache.load_overload = lambda self, *args: print(self._name)
-        blur = pylops.Smoothing2D((5, 5), (40, 40))
-        b = blur.matvec(np.cos(np.arange(1600) ** 2.0))
-        ko_linop.solve(blur, b, damp=0.01, penalty=pylops.Laplacian((40, 40)), weights=abs(b))
-        ko_linop.solve(blur, b, maxiter=300)
-        ko_linop.solve(blur, b, damp=0.1, bounds=(0, 1))
-        ko_linop.lsqr(blur, b, 0.1)
-        ko_linop.block_ko(pylops.VStack([blur] * 3), np.tile(b, 3), maxiter=3, order="uniform")
-        small = pylops.Smoothing1D(3, 50)
-        for A in (small, pylops.VStack([small, small]), pylops.HStack([small, small])):
-            ko_linop.solve(A, b[: A.shape[0]])
-    """
-    assert run_python(code) == ""

@@ -1,25 +1,16 @@
 """Input that the host libraries accept, or that they would let us misread."""
 
-import copy
-import pickle
-from concurrent.futures import ProcessPoolExecutor
-
 import dask.array as da
 import numpy as np
 import pylops
 import pytest
 import sparse as pydata
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from numpy.linalg import norm
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse import linalg
 
-from ko_linop import as_row_operator, ko, kocg, lsqr, prepare, solve
-from ko_linop.pylops import KO
+from ko_linop import as_row_operator, kocg, lsqr, solve
 
-from .helpers import UserRows, assert_close, normal, system
+from .helpers import assert_close, normal, system
 
 
 class OnDisk:
@@ -141,107 +132,6 @@ def test_a_slightly_wrong_adjoint_in_double_precision_is_still_noticed():
     assert_close(solve(operator, b, method="lsqr", rtol=1e-10).x, np.linalg.pinv(A) @ b, 1e-9)
 
 
-HOLDERS = {
-    "array": np.asarray,
-    "huge": lambda A: linalg.aslinearoperator(A * 1e200),
-    "csr": sparse.csr_array,
-    "operator": linalg.aslinearoperator,
-    "pylops": lambda A: pylops.VStack([A]),
-    "real_linear": lambda A: pylops.MatrixMult(A * (1 + 1j), dtype="D").toreal(adj=False),
-    "user": UserRows,
-    "dask": lambda A: da.from_array(A, (20, -1)),
-}
-
-
-@pytest.mark.parametrize("holder", HOLDERS)
-@pytest.mark.parametrize("method", ["auto", "ko", "kocg", "factored"])
-def test_what_is_prepared_can_be_pickled_and_copied(holder, method):
-    A, b, _ = system()
-    prepared = prepare(HOLDERS[holder](A), method=method)
-    for _ in range(2):  # before and after a solve has added to what it keeps
-        copies = pickle.loads(pickle.dumps(prepared)), copy.deepcopy(prepared)
-        expected = prepared.solve(b).x
-        for other in copies:
-            assert_allclose(other.solve(b).x, expected, rtol=1e-10)
-
-
-def test_a_sparse_factor_goes_to_a_process_pool():
-    A = linalg.LaplacianNd((20, 20), boundary_conditions="dirichlet").tosparse() * 1.0
-    x = normal(np.random.default_rng(0), 400)
-    with ProcessPoolExecutor(1) as pool:
-        assert_close(pool.submit(prepare(A, method="factored").solve, A @ x).result().x, x)
-
-
-def test_a_pickle_holds_the_matrix_once():
-    A = system(2000, 20)[0]
-    assert len(pickle.dumps(prepare(A))) < 1.1 * A.nbytes
-
-
-def test_conlim_is_honoured_where_projections_would_succeed():
-    A, _, x = system(4000, 40)
-    A *= np.linspace(1, 0.1, 40)
-    ours, theirs = (f(A, A @ x, conlim=5) for f in (lsqr, linalg.lsqr))
-    assert ours[1:3] == theirs[1:3] == (3, theirs[2])
-    assert_close(ours[0], theirs[0])
-
-
-FORMS = {
-    "array": np.asarray,
-    "matrix": lambda A: A.view(np.matrix),
-    "csc": sparse.csc_array,
-    "coo_matrix": sparse.coo_matrix,
-    "pydata_coo": pydata.COO.from_numpy,
-    "pydata_gcxs": pydata.GCXS.from_numpy,
-    "operator": linalg.aslinearoperator,
-    "vector": lambda A: A[0] if len(A) == 1 else A,
-}
-
-
-@pytest.mark.filterwarnings("ignore::ko_linop.ConvergenceWarning")
-@settings(max_examples=400)
-@given(
-    seed=st.integers(0, 2**32),
-    shape=st.tuples(st.sampled_from([0, 1, 2, 9, 30]), st.sampled_from([0, 1, 3, 6])),
-    form=st.sampled_from(sorted(FORMS)),
-    dtypes=st.sampled_from(["dd", "DD", "dD", "ld", "dl"]),
-    axes=st.sampled_from([(-1,), (-1, 1), (1, -1), (1, -1, 1)]),
-    warm=st.booleans(),
-    options=st.fixed_dictionaries(
-        {},
-        optional={
-            "damp": st.sampled_from([0, 0.5, np.float32(2), np.array(1.0)]),
-            "atol": st.sampled_from([1e-2, 1e-9]),
-            "btol": st.sampled_from([1e-2, 1e-9]),
-            "conlim": st.sampled_from([0, 2.5, np.inf]),
-            "iter_lim": st.sampled_from([None, 0, 1, True, 1.5, 3.0, np.int8(2), np.inf]),
-            "calc_var": st.booleans(),
-        },
-    ),
-)
-def test_lsqr_answers_whatever_scipy_answers(seed, shape, form, dtypes, axes, warm, options):
-    rng = np.random.default_rng(seed)
-    A, b = (
-        (10 * normal(rng, s, t.replace("l", "d"))).astype(t)
-        for s, t in zip((shape, shape[0]), dtypes, strict=True)
-    )
-    if 0 in shape and form.startswith("pydata"):
-        form = "array"
-    b = b.reshape([len(b) if k < 0 else k for k in axes])
-    options = {**options, "x0": normal(rng, shape[1]) if warm else None}
-    # SciPy fails on a 1 x 1 array as b, and is slow to convert pydata's formats.
-    theirs = linalg.lsqr(
-        A if "pydata" in form else FORMS[form](A), b.ravel() if b.size == 1 else b, **options
-    )
-    ours = lsqr(FORMS[form](A), b, **options)
-    assert_allclose(ours[0], theirs[0], rtol=1e-6, atol=1e-9)
-    assert ours[2] == theirs[2]
-    # Once the Krylov space is exhausted, rounding decides which test is met.
-    assert ours[1] == theirs[1] or ours[2] >= min(shape)
-    assert ours[4] == pytest.approx(theirs[4], rel=1e-6, abs=1e-8)
-    if "D" not in dtypes:
-        assert_allclose(ours[9], theirs[9], rtol=1e-6, atol=1e-12)
-
-
 def test_pydata_sparse_everywhere():
     A, b, x = system(density=0.5)
     held = pydata.COO.from_numpy(A)
@@ -250,25 +140,3 @@ def test_pydata_sparse_everywhere():
     assert_close(solve(da.from_array(A, 25).map_blocks(pydata.COO.from_numpy), b, rtol=1e-12).x, x)
     with pytest.raises(ValueError, match="fill value"):
         solve(held + 1, b)
-
-
-def test_shapes_that_were_set_on_a_matrix_mult():
-    A, _, x = system(12, 6)
-    operator = pylops.MatrixMult(A)
-    operator.dims, operator.dimsd, x = (2, 3), (3, 4), x.reshape(2, 3)
-    assert_close(ko(operator, operator @ x, 0 * x, rtol=1e-10)[0], x.ravel(), 1e-8)
-    assert_close(KO(operator).solve(operator @ x, rtol=1e-10)[0], x, 1e-8)
-
-
-def test_the_solver_class_takes_what_cgls_takes(capsys):
-    A, b, x0 = system(noise=0.1)
-    solver = KO(pylops.MatrixMult(A))
-    x, istop, iiter, r1norm, *_ = solver.solve(b, x0, niter=0, preallocate=True)
-    assert_array_equal(x, x0)
-    assert (istop, iiter, solver.preallocate) == (2, 0, True)
-    assert r1norm == pytest.approx(norm(b - A @ x0))
-    for show in (False, True):
-        assert solver.solve(b, niter=2.5, itershow=(0, 0, 0), show=show)[1:3] == (2, 3)
-    assert solver.preallocate is False
-    assert solver.solve(A @ x0, niter=np.inf)[1] == 1
-    assert_array_equal(solver.run(solver.setup(b, x0), niter=0), x0)

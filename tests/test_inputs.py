@@ -149,6 +149,7 @@ def test_x0_and_integers_take_part_in_promotion():
         ("f", 1e-8, 1e7),
     ],
 )
+@pytest.mark.usefixtures("kernels")
 def test_scaled_data(solver, store, dtype, of_a, of_b):
     A, b, x = system(dtype=dtype)
     found, info = solver(store(A * of_a), b * of_b, rng=0)

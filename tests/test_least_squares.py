@@ -1,28 +1,24 @@
 """Right answers on data as people have it: in mixed units, with offsets, and rank deficient."""
 
-import pickle
-import warnings
-
 import numpy as np
-import pylops
 import pytest
 import scipy.linalg
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
-from scipy import sparse
 from scipy.sparse import linalg
 
-from ko_linop import ConvergenceWarning, Result, Status, as_row_operator, lsqr, prepare, solve
+from ko_linop import ConvergenceWarning, Status, as_row_operator, lsqr, solve
 
 from . import stress
-from .helpers import UserRows, assert_close, best_fit, normal, read_problem, run_python, system
+from .helpers import (
+    assert_close,
+    assert_fits,
+    normal,
+    read_problem,
+    system,
+)
 
 every_method = pytest.mark.parametrize("method", ["auto", "factored", "lsqr"])
-
-
-def assert_fits(A, b, x, rtol=1e-5):
-    fit = best_fit(A, b)
-    assert norm(A @ x - fit) <= rtol * norm(b - fit)
 
 
 @every_method
@@ -165,117 +161,3 @@ def test_faint_damping_leaves_the_null_space_alone(shape, damp):
     U, s, Vh = scipy.linalg.svd(A, full_matrices=False)
     ridge = Vh[:19].T @ (s[:19] / (s[:19] ** 2 + damp**2) * (b @ U[:, :19]))
     assert_close(solve(A, b, damp=damp, method="factored").x, ridge, 1e-8)
-
-
-def blur(size):
-    taps = np.exp(-(np.arange(-7, 8) ** 2) / 8)
-    operator = pylops.signalprocessing.Convolve2D((size, size), np.outer(taps, taps), (7, 7))
-    image = np.zeros((size, size))
-    image[size // 4 : size // 2, size // 5 : -size // 4] = 1
-    b = operator.matvec(image.ravel())
-    return operator, b + 0.01 * norm(b) / size * normal(np.random.default_rng(0), len(b))
-
-
-def test_deblurring_stops_and_asks_for_damping():
-    operator, b = blur(32)
-    with pytest.warns(ConvergenceWarning, match="ill-posed.*damp"):
-        result = solve(operator, b)
-    assert result.status is Status.STALLED
-    assert result.iterations <= 32**2
-    assert solve(operator, b, damp=0.5).converged
-
-
-@pytest.mark.parametrize("rough", [False, True])
-def test_a_slow_but_well_posed_system_is_finished(rough):
-    laplacian = linalg.LaplacianNd((130, 130), boundary_conditions="dirichlet").tosparse() * 1.0
-    b = normal(np.random.default_rng(0), 130**2) if rough else np.ones(130**2)
-    result = solve(laplacian, b, method="lsqr", rtol=1e-9)
-    assert result.iterations > 2048
-    assert_close(result.x, linalg.spsolve(laplacian.tocsc(), b), 1e-5)
-
-
-def test_atol_still_regularises_by_stopping_early():
-    t = np.linspace(0, 1, 60)
-    A, x = np.exp(-((np.subtract.outer(t, t) / 0.05) ** 2)), np.sin(9 * t)
-    noise = np.random.default_rng(0).normal(0, 0.01, 60)
-    assert_close(solve(A, A @ x + noise, atol=1.2 * norm(noise)).x, x, 0.1)
-
-
-def regression(m, n):
-    A, b, _ = system(m, n, noise=0.3)
-    A[:, 0], A[:, 1], A[:, 2] = 1, 1.7e9 + 1e6 * A[:, 1], A[:, 3] + A[:, 4]
-    return A * np.logspace(-4, 4, n), b
-
-
-def test_a_rank_deficient_regression_is_read_fewer_than_four_times():
-    A, b = regression(100_000, 30)
-    rows = UserRows(A)
-    assert_fits(A, b, solve(rows, b, rtol=1e-8).x, 1e-8)
-    assert sum(rows.requests) < 4 * len(A)
-
-
-@pytest.mark.parametrize("method", ["auto", "factored"])
-def test_prepare_keeps_the_factor(method):
-    A, b = regression(100_000, 30)
-    rows = UserRows(A)
-    prepared = prepare(rows, method=method)
-    rows.requests.clear()
-    assert_fits(A, b, prepared.solve(b).x)
-    assert sum(rows.requests) < 2.5 * len(A)
-
-
-def test_the_factor_keeps_to_the_budget():
-    A, b, _ = system(300, 200, noise=0.1)
-    rows = as_row_operator(A, memory=2**20)
-    with pytest.raises(ValueError, match="order 200 needs at least 1,920,000 bytes"):
-        solve(rows, b, method="factored")
-    assert_fits(A, b, solve(rows, b).x)
-
-
-def test_a_wide_matrix_beyond_the_budget():
-    A, b, _ = system(40, 20_000)
-    A[7] = A[8]
-    result = solve(as_row_operator(UserRows(A), memory=2**21), b, method="factored", rtol=1e-10)
-    assert_close(result.x, np.linalg.pinv(A, rcond=1e-10) @ b, 1e-9)
-
-
-def test_a_small_matrix_compiles_nothing():
-    code = """
-        import numpy as np, ko_linop
-        from numba.core import event
-        from scipy import sparse
-        A = np.random.default_rng(0).random((3000, 20)) * np.logspace(0, 8, 20)
-        b = np.sin(np.arange(3000))
-        with event.install_recorder("numba:compiler_lock") as recorder:
-            ko_linop.solve([[1, 0], [1, 1], [1, 2]], [1, 2, 4])
-            ko_linop.solve(A, b, rtol=1e-10)
-            ko_linop.solve(sparse.csr_array(A[:40]), b[:40])
-            ko_linop.prepare(A[:9]).solve(b[:9])
-        print(len(recorder.buffer))
-    """
-    assert run_python(code) == "0\n"
-
-
-def test_a_result_pickled_without_the_newer_fields_loads():
-    result = solve([[2.0]], [4.0])
-    del vars(result)["rank"], vars(result)["condition"]
-    with warnings.catch_warnings(action="error"):
-        loaded = pickle.loads(pickle.dumps(result))
-    assert (type(loaded), loaded.x[0], loaded.rank, loaded.condition) == (Result, 2, None, None)
-
-
-def test_sparse_input_is_not_changed():
-    A, b, _ = system(300, 80, density=0.1, noise=0.1)
-    for matrix in (sparse.csr_array(A), sparse.csr_array(A.T)):
-        before = pickle.dumps(matrix)
-        solve(matrix, b[: matrix.shape[0]], method="factored")
-        assert pickle.dumps(matrix) == before
-
-
-@pytest.mark.parametrize("n", [7, 24, 128])
-def test_the_thin_gram_kernel_on_any_cpu(monkeypatch, n):
-    monkeypatch.setattr("ko_linop._rows.normal.has_wide_vectors", lambda: True)
-    A, b, _ = system(2**17 // n + 3, n, noise=0.1)
-    result = solve(A, b, method="factored", rtol=1e-10)
-    assert result.iterations == 1
-    assert_close(result.x, np.linalg.lstsq(A, b)[0])

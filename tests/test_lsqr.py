@@ -6,7 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import sparse as pydata
 import threadpoolctl
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -14,7 +17,7 @@ from scipy.sparse import linalg
 
 from ko_linop import ConvergenceWarning, lsqr
 
-from .helpers import STORAGE, UserRows, assert_close, nearest, system
+from .helpers import STORAGE, UserRows, assert_close, nearest, normal, system
 
 
 def test_signature():
@@ -155,3 +158,68 @@ def test_helper_threads_change_no_iterate(dtype, shape):
             for x, *_ in pool.map(lambda _, A=A: lsqr(A, b, **options), range(12)):
                 assert_array_equal(x, alone)
         assert_array_equal(lsqr(A, b, callback=lambda x: None, **options)[0], alone)
+
+
+def test_conlim_is_honoured_where_projections_would_succeed():
+    A, _, x = system(4000, 40)
+    A *= np.linspace(1, 0.1, 40)
+    ours, theirs = (f(A, A @ x, conlim=5) for f in (lsqr, linalg.lsqr))
+    assert ours[1:3] == theirs[1:3] == (3, theirs[2])
+    assert_close(ours[0], theirs[0])
+
+
+FORMS = {
+    "array": np.asarray,
+    "matrix": lambda A: A.view(np.matrix),
+    "csc": sparse.csc_array,
+    "coo_matrix": sparse.coo_matrix,
+    "pydata_coo": pydata.COO.from_numpy,
+    "pydata_gcxs": pydata.GCXS.from_numpy,
+    "operator": linalg.aslinearoperator,
+    "vector": lambda A: A[0] if len(A) == 1 else A,
+}
+
+
+@pytest.mark.filterwarnings("ignore::ko_linop.ConvergenceWarning")
+@settings(max_examples=400)
+@given(
+    seed=st.integers(0, 2**32),
+    shape=st.tuples(st.sampled_from([0, 1, 2, 9, 30]), st.sampled_from([0, 1, 3, 6])),
+    form=st.sampled_from(sorted(FORMS)),
+    dtypes=st.sampled_from(["dd", "DD", "dD", "ld", "dl"]),
+    axes=st.sampled_from([(-1,), (-1, 1), (1, -1), (1, -1, 1)]),
+    warm=st.booleans(),
+    options=st.fixed_dictionaries(
+        {},
+        optional={
+            "damp": st.sampled_from([0, 0.5, np.float32(2), np.array(1.0)]),
+            "atol": st.sampled_from([1e-2, 1e-9]),
+            "btol": st.sampled_from([1e-2, 1e-9]),
+            "conlim": st.sampled_from([0, 2.5, np.inf]),
+            "iter_lim": st.sampled_from([None, 0, 1, True, 1.5, 3.0, np.int8(2), np.inf]),
+            "calc_var": st.booleans(),
+        },
+    ),
+)
+def test_lsqr_answers_whatever_scipy_answers(seed, shape, form, dtypes, axes, warm, options):
+    rng = np.random.default_rng(seed)
+    A, b = (
+        (10 * normal(rng, s, t.replace("l", "d"))).astype(t)
+        for s, t in zip((shape, shape[0]), dtypes, strict=True)
+    )
+    if 0 in shape and form.startswith("pydata"):
+        form = "array"
+    b = b.reshape([len(b) if k < 0 else k for k in axes])
+    options = {**options, "x0": normal(rng, shape[1]) if warm else None}
+    # SciPy fails on a 1 x 1 array as b, and is slow to convert pydata's formats.
+    theirs = linalg.lsqr(
+        A if "pydata" in form else FORMS[form](A), b.ravel() if b.size == 1 else b, **options
+    )
+    ours = lsqr(FORMS[form](A), b, **options)
+    assert_allclose(ours[0], theirs[0], rtol=1e-6, atol=1e-9)
+    assert ours[2] == theirs[2]
+    # Once the Krylov space is exhausted, rounding decides which test is met.
+    assert ours[1] == theirs[1] or ours[2] >= min(shape)
+    assert ours[4] == pytest.approx(theirs[4], rel=1e-6, abs=1e-8)
+    if "D" not in dtypes:
+        assert_allclose(ours[9], theirs[9], rtol=1e-6, atol=1e-12)

@@ -94,6 +94,7 @@ def test_python_does_no_work_for_each_column():
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("shape", [(300, 30), (3000, 200)])
 @pytest.mark.parametrize("k", [2, 3, 4, 5, 47, 48, 49])
+@pytest.mark.usefixtures("kernels")
 def test_few_columns_go_to_kernels_and_many_to_blas(store, shape, k):
     A = system(*shape)[0]
     B = sides(A, noises=np.resize([0.1, 0, 1], k))

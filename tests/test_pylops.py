@@ -4,7 +4,7 @@ import numpy as np
 import pylops
 import pytest
 from numpy.linalg import norm
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from pylops import signalprocessing as sp
 from pylops.optimization import basesolver, callback
 from scipy import sparse
@@ -208,3 +208,25 @@ def test_solver_class_warns_on_inconsistent_data(problem):
     op, y, _ = problem
     with pytest.warns(ConvergenceWarning, match="inconsistent"):
         assert KO(op).solve(y + normal(np.random.default_rng(0), y.shape))[1] == 3
+
+
+def test_shapes_that_were_set_on_a_matrix_mult():
+    A, _, x = system(12, 6)
+    operator = pylops.MatrixMult(A)
+    operator.dims, operator.dimsd, x = (2, 3), (3, 4), x.reshape(2, 3)
+    assert_close(ko(operator, operator @ x, 0 * x, rtol=1e-10)[0], x.ravel(), 1e-8)
+    assert_close(KO(operator).solve(operator @ x, rtol=1e-10)[0], x, 1e-8)
+
+
+def test_the_solver_class_takes_what_cgls_takes(capsys):
+    A, b, x0 = system(noise=0.1)
+    solver = KO(pylops.MatrixMult(A))
+    x, istop, iiter, r1norm, *_ = solver.solve(b, x0, niter=0, preallocate=True)
+    assert_array_equal(x, x0)
+    assert (istop, iiter, solver.preallocate) == (2, 0, True)
+    assert r1norm == pytest.approx(norm(b - A @ x0))
+    for show in (False, True):
+        assert solver.solve(b, niter=2.5, itershow=(0, 0, 0), show=show)[1:3] == (2, 3)
+    assert solver.preallocate is False
+    assert solver.solve(A @ x0, niter=np.inf)[1] == 1
+    assert_array_equal(solver.run(solver.setup(b, x0), niter=0), x0)

@@ -1,19 +1,13 @@
-"""The automatic choice of method, and `prepare`."""
-
-import sys
-from concurrent.futures import ThreadPoolExecutor
+"""The automatic choice of method."""
 
 import numpy as np
 import pytest
-import threadpoolctl
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
 from numpy.testing import assert_array_equal
-from scipy import sparse
 
 from ko_linop import ConvergenceWarning, Status, prepare, problems, solve
-from ko_linop._threads import thread_limit
 
 from .helpers import (
     STORAGE,
@@ -22,7 +16,6 @@ from .helpers import (
     nearest,
     normal,
     read_matrix,
-    run_python,
     system,
 )
 
@@ -172,53 +165,3 @@ def test_a_method_refuses_an_option_by_name(method, option):
     ):
         with pytest.raises(ValueError, match=f"'{method}' cannot honour {next(iter(option))}"):
             function(method=method, **option)
-
-
-@pytest.mark.parametrize("method", ["auto", "ko", "rko", "kocg", "lsqr"])
-@pytest.mark.parametrize("store", [*STORAGE, Counted])
-def test_prepared_solves_from_many_threads(method, store):
-    A = system(300, 150)[0]
-    sides = [A @ normal(np.random.default_rng(k), 150, "dD"[k % 2]) for k in range(12)]
-    prepared = prepare(store(A), method=method, rng=0)
-    with ThreadPoolExecutor(4) as pool:
-        results = list(pool.map(prepared.solve, sides))
-    for b, result in zip(sides, results, strict=True):
-        assert result.converged
-        assert_close(result.x, solve(store(A), b, method=method, rng=0).x)
-
-
-def test_prepare_does_the_work_on_a_once():
-    A, b, _ = system(300, 40)
-    operator = Counted(A)
-    prepared = prepare(operator, method="kocg")
-    assert operator.products >= 40
-    operator.products = 0
-    assert prepared.solve(b).converged
-    assert operator.products < 10
-    with pytest.raises(ValueError, match="NaN"):
-        prepare(sparse.csr_array(A * np.nan))
-
-
-def test_threads_change_no_result_and_obey_limits(monkeypatch):
-    A, b, _ = system(30_000, 100, noise=0.01)
-    with ThreadPoolExecutor(3) as pool:
-        results = list(pool.map(lambda _: solve(A, b, method="lsqr").x, range(3)))
-    with threadpoolctl.threadpool_limits(1):
-        assert thread_limit() == 1
-        assert_array_equal([solve(A, b, method="lsqr").x] * 3, results)
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert thread_limit() == 1
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-def test_threads_survive_fork():
-    code = """
-        import multiprocessing, numpy as np, ko_linop
-        A = np.random.default_rng(0).standard_normal((30_000, 100))
-        def work(_):
-            return ko_linop.solve(A, np.ones(30_000), method="lsqr").converged
-        work(0)
-        with multiprocessing.get_context("fork").Pool(2) as pool:
-            print(pool.map(work, range(2)))
-    """
-    assert run_python(code) == "[True, True]\n"

@@ -12,6 +12,8 @@ from ko_linop import ConvergenceWarning, Status, as_row_operator, prepare, solve
 
 from .helpers import UserRows, assert_close, best_fit, normal, read_problem, run_python
 
+pytestmark = pytest.mark.usefixtures("kernels")
+
 PROBLEMS = """insteval flights_fe lp_stocfor3 sherman5 ex40 wang4 bal_ladybug49 pose_garage
 tomo_usa"""
 

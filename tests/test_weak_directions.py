@@ -46,6 +46,7 @@ def without_factor(A):
         (5000, 0.02, sparse.csr_array),
     ],
 )
+@pytest.mark.usefixtures("kernels")
 def test_nearly_parallel_columns(m, density, store, method, gap, signal):
     A, b, fit = nearly_parallel(m, 400, gap, signal, density)
     result = solve(store(A), b, method=method)

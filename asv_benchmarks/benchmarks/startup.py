@@ -17,6 +17,7 @@ _EFFECTS = (
     "A = sparse.csr_array((np.ones(j.size), j.astype('i4').ravel(), starts)); "
     "b = rng.random(len(j))"
 )
+_BLUR = "import pylops; A = pylops.Smoothing2D((5, 5), (128, 128)); b = rng.random(128**2)"
 #: For each case, the code that makes A and b, and the call.
 CASES = {
     "3 x 2 list": ("A, b = [[1, 0], [1, 1], [1, 2]], [1, 2, 4]", "solve(A, b)"),
@@ -24,6 +25,18 @@ CASES = {
         "A, b = rng.random((3000, 20)) * np.logspace(0, 8, 20), rng.random(3000)",
         "solve(A, b, rtol=1e-10)",
     ),
+    "sparse, 1,850 x 712": (
+        "A = sparse.random_array((1850, 712), density=0.0066, format='csr', random_state=0); "
+        "A, b = A * np.logspace(0, 3, 712), rng.random(1850)",
+        "solve(A, b)",
+    ),
+    "sparse, 9,000 x 1,000 with 50,000 entries": (
+        "A = sparse.random_array((9000, 1000), density=1 / 180, format='csr', random_state=0); "
+        "A, b = A * np.logspace(0, 3, 1000), rng.random(9000)",
+        "solve(A, b)",
+    ),
+    "PyLops, 128 x 128 image": (_BLUR, "solve(A, b, damp=0.01)"),
+    "PyLops, block_ko": (_BLUR, "block_ko([A, A], np.r_[b, b], maxiter=3)"),
     "ko, dense": ("A = rng.random((3000, 50)); b = A.sum(axis=1)", "ko(A, b)"),
     "sparse, square": (
         "T = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(150, 150)); "

@@ -3,7 +3,7 @@ A regression with fixed effects
 ===============================
 
 Flight delays on two raw columns and three full sets of dummies: mixed units, and rank deficient.
-``solve`` tries projections and LSQR briefly, and then makes a sparse factor.
+``solve`` runs LSQR briefly, and then makes a sparse factor.
 
 The data are nycflights13 (Hadley Wickham; US Bureau of Transportation Statistics). Without
 ``KO_LINOP_DATA``, a regression of the same kind is simulated.

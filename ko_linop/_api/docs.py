@@ -89,6 +89,18 @@ _PARAMETERS = {
     noisy.""",
 }
 
+#: `solve` and `prepare` have so many parameters that they are listed under these headings. The
+#: first, which has all the others, states the problem.
+GROUPS = {
+    "The tolerance": ("rtol", "atol", "maxiter"),
+    "Monitoring": ("callback", "show"),
+    "The method": ("method", "M", "rng"),
+    "The sweeps": (
+        *("order", "depth", "relaxation", "blocks"),
+        *("verify", "max_steps", "callback_every"),
+    ),
+}
+
 _RETURNS = """\
 Returns
 -------
@@ -105,14 +117,27 @@ ConvergenceWarning
     If the solve stalls, as on an inconsistent system, breaks down, or reaches the default cap."""
 
 
+def _section(heading: str, names: list[str]) -> str:
+    entries = [f"{name} : {_PARAMETERS[name]}" for name in names]
+    return "\n".join([heading, "-" * len(heading), *entries]) if names else ""
+
+
+def _grouped(names: list[str]) -> str:
+    others = [name for name in names if not any(name in group for group in GROUPS.values())]
+    groups = {"Parameters": others, **GROUPS}
+    sections = (
+        _section(title, [n for n in group if n in names]) for title, group in groups.items()
+    )
+    return "\n\n".join(filter(None, sections))
+
+
 def documented(function: F) -> F:
-    """Fill in ``{parameters}`` from the signature, ``{returns}`` and ``{warns}`` in a docstring."""
+    """Fill in ``{parameters}`` or ``{groups}``, ``{returns}`` and ``{warns}`` in a docstring."""
     if function.__doc__:  # python -OO strips docstrings
         names = [name for name in inspect.signature(function).parameters if name != "self"]
-        entries = [f"{name} : {_PARAMETERS[name]}" for name in names]
-        parameters = "\n".join(["Parameters", "----------", *entries])
         doc = inspect.cleandoc(function.__doc__)
-        doc = doc.replace("{parameters}", parameters).replace("{returns}", _RETURNS + "\n\n{warns}")
-        doc = doc.replace("{warns}", _WARNS)
+        doc = doc.replace("{parameters}", _section("Parameters", names))
+        doc = doc.replace("{groups}", _grouped(names))
+        doc = doc.replace("{returns}", _RETURNS + "\n\n{warns}").replace("{warns}", _WARNS)
         function.__doc__ = textwrap.indent(doc, "    ").lstrip() + "\n"
     return function

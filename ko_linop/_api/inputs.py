@@ -128,10 +128,8 @@ def block_system(rows: Rows, call: Call, options: Options, b_norms: Array) -> Sy
         else np.asarray(call.x0)
     )
     dtype = np.result_type(rows.dtype, working_dtype(b.dtype, "b"), working_dtype(x0.dtype, "x0"))
-    b, tolerance = (
-        read_only(np.require(b, dtype, ["C", "A"])),
-        np.maximum(call.residual_rtol(dtype) * b_norms, call.atol),
-    )
+    b = read_only(np.require(b, dtype, ["C", "A"]))
+    tolerance = np.maximum(call.residual_rtol(dtype) * b_norms, call.atol)
     bounds = options.bounds and _inward(options.bounds, dtype)
     problem = rows, b, x0.astype(dtype), b_norms, call.rtol, tolerance, options.damp, bounds
     start = None if call.start is None else call.start.astype(dtype)

@@ -78,11 +78,8 @@ class Problem:
         kept, remark = self.kept, ""
         if self.is_damp_chosen:  # `atol` was the noise, and what is kept holds for one damping
             damp, remark = chosen_damp(self.rows, call)
-            call, options, kept = (
-                call._replace(atol=0.0),
-                dataclasses.replace(options, damp=damp),
-                Kept(),
-            )
+            call, kept = call._replace(atol=0.0), Kept()
+            options = dataclasses.replace(options, damp=damp)
         runner = run if np.ndim(call.b) == 1 else run_many
         result = runner(self.method, self.rows, options, call, kept)
         if self._wanted is not None:

@@ -46,14 +46,23 @@ def solve(
     blocks: Blocks = None,
     stderr: bool | ArrayLike = False,
 ) -> Result:
-    """Find the least-squares solution of ``A x = b`` that is nearest `x0`.
+    """Find the least-squares solution of ``A x = b``, by whichever method suits `A`.
 
-    The method is chosen from the shape and storage of `A`, and changed if it makes poor progress.
-    The choice is deterministic unless `rng` says otherwise. An inconsistent system is solved when
-    ``norm(A @ (x - x_best)) <= rtol * norm(r)`` for a true minimiser ``x_best``, whatever the units
-    of the columns. The status is then ``LEAST_SQUARES``.
+    It minimises ::
 
-    {parameters}
+        sum(weights * abs(b - A @ x)**2) + norm(damp * (x - prior))**2 + norm(penalty @ x)**2
+
+    and of several minimisers returns the one nearest `prior`, which is `x0` by default. The same
+    call always chooses the same method, unless `rng` says otherwise.
+
+    A consistent system is solved when its residual r meets the tolerance, and the status is then
+    ``CONVERGED``. Any other is solved when ``norm(A @ (x - x_best)) <= rtol * norm(r)`` for a true
+    minimiser ``x_best``, whatever the units of the columns. The status is then ``LEAST_SQUARES``.
+
+    The first parameters state the problem. Most calls need none of those for the sweeps, which
+    make `solve` begin with a row-action method.
+
+    {groups}
 
     Returns
     -------
@@ -154,7 +163,7 @@ def prepare(
     that needs it, and the later ones use it. `A` is not copied, and must not change while the
     result is in use. The result can be pickled if `A` can, for the same version of this library.
 
-    {parameters}
+    {groups}
 
     Returns
     -------

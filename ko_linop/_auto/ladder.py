@@ -52,8 +52,8 @@ def opening_allowance(system: System) -> float:
     if system.stops_at_noise:
         return 0.0
     needs_kernel = not (rows.matrix_free or rows.is_small) and is_sparse(rows.in_memory())
-    is_small = math.prod(rows.shape) <= TINY or not needs_kernel
-    return max(_FEWEST_ITERATIONS * costs.iteration_time(rows), costs.SMALL * is_small)
+    is_ready = math.prod(rows.shape) <= TINY or not needs_kernel
+    return max(_FEWEST_ITERATIONS * costs.iteration_time(rows), costs.SMALL * is_ready)
 
 
 class Ladder(Planned):

@@ -147,16 +147,10 @@ def _entries(system: System, inverse: Inverse, columns: Indices) -> Array:
         found[going] += gamma**2 / squares
         s = s + gamma / squares * back
         before, gamma = gamma, dots(s, z := inverse.apply(s)).real
-        direction, is_open = (
-            z + gamma / before * direction,
-            gamma * inverse.growth**2 > goal * found[going],
-        )
-        going, s, direction, gamma = (
-            going[is_open],
-            s[:, is_open],
-            direction[:, is_open],
-            gamma[is_open],
-        )
+        direction = z + gamma / before * direction
+        is_open = gamma * inverse.growth**2 > goal * found[going]
+        going, gamma = going[is_open], gamma[is_open]
+        s, direction = s[:, is_open], direction[:, is_open]
     warn(f"{len(going)} standard errors did not converge, and are NaN. A is too ill-conditioned.")
     found[going] = math.nan
     return found

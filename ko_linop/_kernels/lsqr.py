@@ -76,7 +76,8 @@ def update(vectors: Array, scales: Array, var: Array, states: Array, halves: Any
             continue
 
         # Rotate beta away, and move x.
-        alpha, beta, along, back, rho = math.sqrt(state.alpha2), state.beta, 0.0, 0.0, np.inf
+        alpha, beta = math.sqrt(state.alpha2), np.float64(state.beta)
+        along, back, rho = 0.0, 0.0, np.inf
         if state.is_fresh:
             state.rhobar, state.phibar, state.least_arnorm = np.float64(alpha), -beta, math.inf
         else:
@@ -88,11 +89,8 @@ def update(vectors: Array, scales: Array, var: Array, states: Array, halves: Any
                 state.rhobar, state.phibar = both, state.rhobar / both * state.phibar
             rho = np.float64(math.hypot(state.rhobar, beta))
             state.anorm = math.hypot(state.anorm, column)
-            state.spectral, cosine, sine = (
-                max(state.spectral, column),
-                state.rhobar / rho,
-                beta / rho,
-            )
+            state.spectral = max(state.spectral, column)
+            cosine, sine = state.rhobar / rho, beta / rho
             along, back = cosine * state.phibar / rho, sine * alpha / rho
             state.gain = along * along * rho * rho
             state.rhobar, state.phibar = -cosine * alpha, sine * state.phibar
@@ -120,8 +118,11 @@ def update(vectors: Array, scales: Array, var: Array, states: Array, halves: Any
 def update_uncompiled(
     vectors: Array, scales: Array, var: Array, states: Array, halves: Any
 ) -> None:
-    """`update` in Python, for where the passes are in Python too. It compiles nothing."""
-    fields = [SimpleNamespace(**dict(zip(_NAMES, state, strict=True))) for state in states]
+    """`update` in Python, for where the passes are in Python too. It compiles nothing.
+
+    Python's floats raise on division by zero, so `update` makes such divisors `np.float64`.
+    """
+    fields = [SimpleNamespace(**dict(zip(_NAMES, s, strict=True))) for s in states.tolist()]
     with np.errstate(all="ignore"):
         inspect.unwrap(update)(vectors, scales, var, fields, halves)
     states[:] = [tuple(vars(state).values()) for state in fields]

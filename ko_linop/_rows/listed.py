@@ -27,10 +27,8 @@ class _Stack:
                 )
         self.blocks = [_as_operator(block) for block in blocks]
         self._ends = np.cumsum([shape[0] for shape in shapes])
-        self.shape, self.dims = (
-            (int(self._ends[-1]), shapes[0][1]),
-            getattr(blocks[0], "dims", None),
-        )
+        self.shape = int(self._ends[-1]), shapes[0][1]
+        self.dims = getattr(blocks[0], "dims", None)
         self.dtype = np.result_type(*(getattr(op, "dtype", None) or float for op in self.blocks))
         self.clinear = all(getattr(block, "clinear", True) for block in blocks)
 

@@ -73,7 +73,7 @@ class ProbedRows(Rows):
             warn(
                 f"A.rmatvec is not the adjoint of A.matvec, so it is ignored and the rows of A are "
                 f"found from {products:,} products. To use it regardless, call ko_linop.lsqr with "
-                f"an iter_lim below {n / 2:,.0f}."
+                f"an iter_lim below {(n + 1) // 2:,}."
             )
         elif (is_wanted or not self.matrix_free) and self._is_long(products):
             self._refuse_if_hopeless(products, "Finding its rows")

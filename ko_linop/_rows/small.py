@@ -2,12 +2,12 @@
 
 import math
 from functools import partial
+from operator import matmul
 
 import numpy as np
 
 from .._lazy import cached_property
 from .._linalg import adjoint
-from .._typing import Array, Matrix
 from .base import Products, Rows
 from .blocks import is_few
 from .sparse import SparseRows
@@ -24,23 +24,16 @@ class SmallRows(SparseRows):
     def __init__(self, rows: Rows) -> None:
         Rows.__init__(self, rows.shape, rows.dtype)  # they have been checked
         self._matrix, self.row_entries, self.memory = rows.load(), rows.row_entries, rows.memory
-        self.data_space, self.model_space, self.added = (
-            rows.data_space,
-            rows.model_space,
-            rows.added,
-        )
+        self.data_space, self.model_space = rows.data_space, rows.model_space
+        self.added = rows.added
 
     @cached_property
     def products(self) -> Products:
-        return Products(partial(_times, self._matrix), partial(_times, adjoint(self._matrix)))
+        return Products(partial(matmul, self._matrix), partial(matmul, adjoint(self._matrix)))
 
     def known_peak(self) -> float | None:
         peak = float(np.abs(self._matrix.data).max(initial=0))
         return peak if math.isfinite(peak) else None
-
-
-def _times(matrix: Matrix, vector: Array) -> Array:
-    return matrix @ vector
 
 
 def if_small(rows: Rows) -> Rows:

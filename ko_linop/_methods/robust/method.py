@@ -171,10 +171,7 @@ class Trimmed(Planned):
 
     def _residual(self, x: Array) -> Array:
         """Also notes what rounding, or the tolerance, could leave in each row of this fit."""
-        fit, floor = (
-            self._fit(x),
-            max(min(self.system.rtol, 1e-9), 32 * self.system.eps),
-        )
+        fit, floor = self._fit(x), max(min(self.system.rtol, 1e-9), 32 * self.system.eps)
         self._rounding = floor * (abs(fit) + smallest(abs(fit), 0.5)).astype(float)
         return self.system.b[: len(fit)] - fit
 

@@ -26,11 +26,8 @@ class Cholesky:
     """
 
     def __init__(self, analysis: Analysis, damp: float) -> None:
-        self.damp, self.spare, self.entries = (
-            damp,
-            analysis.spare,
-            int(analysis.structure.offsets[-1]),
-        )
+        self.damp, self.spare = damp, analysis.spare
+        self.entries = int(analysis.structure.offsets[-1])
         self.scale = scale = unit_scale(analysis.squares, damp)
         self._L, self.dtype = analysis.structure, analysis.dtype
         self._tallest = int(np.diff(self._L.starts).max())

@@ -22,11 +22,8 @@ from .base import GramFactor
 class _Side(Factor):
     def __init__(self, factor: GramFactor, weights: Array) -> None:
         self.factor, self.weights, self.resolved = factor, weights, factor.resolved
-        self.largest, self.growth, self.is_coarse = (
-            factor.largest,
-            factor.condition,
-            factor.is_coarse,
-        )
+        self.largest, self.growth = factor.largest, factor.condition
+        self.is_coarse = factor.is_coarse
 
 
 class ByColumns(_Side):

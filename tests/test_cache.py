@@ -1,4 +1,4 @@
-"""The cache of compiled kernels, and threads, in processes of their own."""
+"""Compiled kernels on disk, in processes of their own."""
 
 import os
 import shutil
@@ -6,13 +6,11 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 import ko_linop
 from ko_linop._kernels.cache import writable_folder
-from ko_linop._threads import cpu_quota
 
 from .helpers import run_python
 
@@ -105,58 +103,6 @@ def test_without_the_compiler_the_variable_is_named():
             print("NUMBA_DISABLE_JIT" in str(error))
     """
     assert run_python(code, env=environment(NUMBA_DISABLE_JIT=1)) == "[2.]\nTrue\n"
-
-
-@pytest.mark.parametrize("imported", ["import ko_linop", ""])
-def test_a_thread_that_outlives_the_main_one(imported):
-    code = f"""
-        import threading, numpy as np, scipy.linalg, scipy.sparse, numba
-        {imported}
-        def work():
-            threading.main_thread().join()
-            import ko_linop
-            A = np.random.default_rng(0).standard_normal((50_000, 50))
-            print([ko_linop.solve(A, A[:, 0] ** 2, method=m).converged for m in ("auto", "lsqr")])
-        threading.Thread(target=work).start()
-    """
-    assert run_python(code) == "[True, True]\n"
-
-
-@pytest.mark.parametrize(
-    ("groups", "files", "cores"),
-    [
-        ("0::/", {"cpu.max": "150000 100000"}, 2),
-        ("0::/", {"cpu.max": "max 100000"}, None),
-        ("0::/pod/box", {"pod/cpu.max": "50000 100000", "pod/box/cpu.max": "400000 100000"}, 1),
-        (
-            "3:cpu,cpuacct:/hidden",
-            {"cpu,cpuacct/cpu.cfs_quota_us": "300", "cpu,cpuacct/cpu.cfs_period_us": "100"},
-            3,
-        ),
-        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, None),
-    ],
-)
-def test_a_containers_quota_is_read(tmp_path, groups, files, cores):
-    files = {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{k}": v for k, v in files.items()}}
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert cpu_quota(tmp_path) == cores
-
-
-def test_a_blas_built_for_one_thread_is_no_limit(monkeypatch):
-    libraries = [
-        SimpleNamespace(threading_layer="disabled", num_threads=1),
-        SimpleNamespace(threading_layer="pthreads", num_threads=64),
-    ]
-    found = SimpleNamespace(select=lambda user_api: SimpleNamespace(lib_controllers=libraries))
-    monkeypatch.setattr(ko_linop._threads.threadpoolctl, "ThreadpoolController", lambda: found)
-    assert ko_linop._threads._blas_libraries.__wrapped__() == libraries[1:]
-
-
-def test_the_quota_limits_the_threads(monkeypatch):
-    monkeypatch.setattr(ko_linop._threads, "cpu_quota", lambda: 1)
-    assert ko_linop._threads.thread_limit() == 1
 
 
 def test_compiling_ahead_leaves_nothing_to_compile(tmp_path):
