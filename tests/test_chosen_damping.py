@@ -52,16 +52,11 @@ def test_an_ill_posed_matrix_in_any_storage(store, shape):
 @pytest.mark.parametrize("dtype", "dDf")
 @pytest.mark.parametrize("level", [1e-3, 0.05])
 def test_without_a_factor_the_error_is_near_the_best(dtype, level):
-    """Or else below that of exact cross-validation, which damps a smooth signal too little."""
     A, x = blurred(900, 700, 0.004)
     ridge = Ridge(A, b := with_noise(A @ x.astype(dtype), level))
     rows = as_row_operator(operator := Counted(A.astype(dtype)), memory=2**16)
     damp = solve(rows, b.astype(dtype), damp="auto", maxiter=1).damp
-    errors, scores = np.transpose(
-        [(norm(ridge.x(d) - x), ridge.score(d)) for d in ridge.damps[::3]]
-    )
-    assert norm(ridge.x(damp) - x) <= max(1.3 * errors.min(), 0.9 * errors[scores.argmin()])
-    assert ridge.score(damp) <= 1.05 * scores.min()
+    assert norm(ridge.x(damp) - x) <= 1.3 * min(norm(ridge.x(d) - x) for d in ridge.damps)
     assert operator.products < 80 * ridge.s[0] / damp
 
 

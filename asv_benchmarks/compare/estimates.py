@@ -1,5 +1,6 @@
 """Weights, standard errors and the choice of damping."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -96,21 +97,23 @@ def _errors(A: Any, b: np.ndarray, truth: np.ndarray, damps: np.ndarray) -> np.n
 
 def chosen_damping() -> Table:
     """Without the penalties. The best is of the chosen damping times 2^(k / 2), from 1/4 to 16."""
-    yield ["problem", "noise", "damp", "error", "over the best", "products", "with that damp given"]
+    yield ["problem", "noise", "damp", "error", "over the best", "products: choosing", "solving"]
     for name, (A, _, truth, *_) in inverse_problems():
         if truth is None or name.startswith("inpaint"):
             continue
         for level in LEVELS:
             b, counted = with_noise(A.matvec(truth), level), Counted(A)
-            result, products = ko_linop.solve(counted, b, damp="auto", rtol=1e-4), counted.products
-            ko_linop.solve(counted, b, damp=result.damp, rtol=1e-4)
+            seen: list[int] = []  # no callback comes while the damping is chosen
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                result = ko_linop.solve(
+                    counted,
+                    b,
+                    damp="auto",
+                    rtol=1e-4,
+                    callback=lambda x, s=seen, c=counted: s.append(c.products),
+                )
             error = norm(result.x - truth) / norm(truth)
             best = _errors(A, b, truth, (result.damp or 1e-3) * 2 ** np.arange(-2, 4.1, 0.5)).min()
-            cells = [figure(result.damp), figure(error), figure(error / best)]
-            yield [
-                name,
-                f"{level:.1%}",
-                *cells,
-                f"{products:,}",
-                f"{counted.products - products:,}",
-            ]
+            damp = figure(result.damp) + " (warns)" * bool(caught)
+            products = f"{seen[0]:,}", f"{counted.products - seen[0]:,}"
+            yield [name, f"{level:.1%}", damp, figure(error), figure(error / best), *products]

@@ -83,7 +83,10 @@ def _early(curves: Curves, known: int, system: System, noise: float) -> Choice |
     is_noise = curves.squares[-1] > squares[best] / 100
     if not (best and has_risen.any() and is_noise):
         return None
-    return Choice(_steadied(curves, scores, best, len(system.b)))
+    # Where most unknowns are filtered out, the scores are too flat to hold the robust form back.
+    m = len(system.b)
+    is_flat = 2 * (m - curves.freedom[best]) < min(system.rows.shape)
+    return Choice(_steadied(curves, scores, best, m, math.inf if is_flat else _CLOSE))
 
 
 def _final(curves: Curves, m: int, noise: float) -> Choice:
@@ -107,7 +110,7 @@ def _final(curves: Curves, m: int, noise: float) -> Choice:
     return Choice(_steadied(curves, scores, best, m, _CLOSE * is_ill_posed))
 
 
-def _steadied(curves: Curves, scores: Array, best: int, m: int, close: float = _CLOSE) -> float:
+def _steadied(curves: Curves, scores: Array, best: int, m: int, close: float) -> float:
     """Of the dampings whose scores are about the least, that which Lukas' robust form prefers.
 
     On an ill-posed problem the scores are flat, and their least is often at too little damping.
