@@ -52,11 +52,22 @@ def test_quantile_with_room_for_a_copy_or_two(share, k):
     check(lambda A, b: solve(A, b, quantile=0.7, callback=len), A, b, int(share * A.nbytes))
 
 
-@pytest.mark.parametrize(("shape", "method"), [((6000, 500), "auto"), ((500, 2000), "lsqr")])
-def test_many_columns(shape, method):
+def test_bounds_on_a_file_with_columns_that_are_much_alike(tmp_path):
+    rng = np.random.default_rng(0)
+    np.save(tmp_path / "A.npy", normal(rng, (20_000, 300)).cumsum(axis=1))
+    A = np.load(tmp_path / "A.npy", mmap_mode="r")
+    b = A @ (rng.random(300) - 0.1) + normal(rng, 20_000)
+    solve(A[:2000], b[:2000], bounds=(0, 10), maxiter=2)
+    check(lambda A, b: solve(A, b, bounds=(0, 10)), A, b, 2**23)
+
+
+@pytest.mark.parametrize(
+    ("shape", "method", "callback"), [((6000, 500), "auto", None), ((500, 2000), "lsqr", len)]
+)
+def test_many_columns(shape, method, callback):
     A, B = system(*shape)[0], normal(np.random.default_rng(1), (shape[0], 500))
     solve(A, B[:, :3], method=method)
-    check(lambda A, B: solve(A, B, method=method, maxiter=8), A, B, 2**24)
+    check(lambda A, B: solve(A, B, method=method, maxiter=8, callback=callback), A, B, 2**24)
 
 
 @pytest.mark.parametrize("kind", ["full", "a tenth", "half", "blur"])

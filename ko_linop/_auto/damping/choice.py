@@ -19,7 +19,7 @@ _FACTOR_ITERATIONS, _FACTOR_TIME = 400, 2e9
 #: With unit columns, weaker directions than this count as null. No useful damping keeps them.
 _WEAKEST = 1e-8
 #: The fewest iterations, in which a well-posed problem shows that it is, and the most.
-_FEWEST_ITERATIONS, _MOST_ITERATIONS = 32, 4096
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 32, 2**16
 #: The relative error at which a point of the curves is known.
 _KNOWN = 1e-2
 #: Where every b can be fitted, noise shows only if the singular values span this factor, and then
@@ -56,7 +56,8 @@ def choose_damp(system: System, noise: float, is_single: bool) -> Choice:
     if time <= allowed:
         found = exact_curves(system, 2.0**-21 if is_single else _WEAKEST)
         return _final(found, len(system.b), noise) if found else Choice(0.0)
-    found, iterations = None, itertools.islice(iterated_curves(system), _MOST_ITERATIONS)
+    most = min(system.default_maxiter, _MOST_ITERATIONS)
+    found, iterations = None, itertools.islice(iterated_curves(system), most)
     for done, found in enumerate(counted(iterations, "choosing damp")):
         known = int(np.argmin(np.append(found.errors <= _KNOWN, False)))
         if found.errors[-1] <= _KNOWN**3:
