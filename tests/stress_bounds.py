@@ -1,5 +1,6 @@
 """Generated bounded problems, judged by SciPy's `bvls` and `nnls` in double precision."""
 
+import contextlib
 import warnings
 from typing import NamedTuple
 
@@ -80,7 +81,8 @@ def minimiser(A, b, lower, upper):
     with warnings.catch_warnings(action="ignore"):
         found = [optimize.lsq_linear(A, b, (lower, upper), "bvls", 1e-14, max_iter=2000).x]
     if (lower == 0).all():
-        found.append(optimize.nnls(A, b, maxiter=10**5)[0])
+        with contextlib.suppress(RuntimeError):  # that of SciPy 1.14 can go round in a circle
+            found.append(optimize.nnls(A, b, maxiter=100 * A.shape[1] + 1000)[0])
     found = [np.clip(np.nan_to_num(x), lower, upper) for x in found]
     return min(found, key=lambda x: norm(b - A @ x)) / sizes
 

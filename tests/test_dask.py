@@ -31,7 +31,11 @@ def cluster():
 @pytest.fixture
 def client(cluster):
     with Client(cluster) as client:
-        client.wait_for_workers(2)
+        try:
+            client.wait_for_workers(2, timeout=30)
+        except TimeoutError:  # Dask does not always bring back a worker that a test has killed
+            cluster.scale(len(cluster.workers) + 1)
+            client.wait_for_workers(2, timeout=60)
         yield client
 
 

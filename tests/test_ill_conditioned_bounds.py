@@ -39,7 +39,8 @@ def test_a_sum_of_decays(n, upper, store):
     assert result.status is Status.LEAST_SQUARES
     x, expected = optimize.nnls(A, b, maxiter=10**5) if n > 1001 else (0, least(A, b, upper))
     assert np.max(x) < upper
-    assert norm(b - A @ result.x) == pytest.approx(expected, rel=1e-9)
+    assert 0 <= result.x.min() <= result.x.max() <= upper
+    assert norm(b - A @ result.x) <= expected * (1 + 1e-9)  # older versions of nnls stop short
 
 
 def test_single_precision():

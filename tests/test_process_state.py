@@ -19,14 +19,19 @@ import pylops
 import pytest
 import threadpoolctl
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from ko_linop import _threads, prepare, solve
 
 from .every_call import CALLS
 from .helpers import assert_close, run_python, system
 
-HELD = {"array": np.asarray, "csr": sparse.csr_array, "operator": aslinearoperator}
+HELD = {
+    "array": np.asarray,
+    "csr": sparse.csr_array,
+    # In SciPy 1.14, aslinearoperator makes a reference cycle of its own.
+    "operator": lambda A: LinearOperator(A.shape, A.dot, A.T.dot, dtype=A.dtype),
+}
 
 
 def blas_limits():

@@ -81,7 +81,8 @@ def _early(curves: Curves, known: int, system: System, noise: float) -> Choice |
     best = int(scores.argmin())
     has_risen = (scores * (1 - 2 * errors))[best + 4 :] > scores[best] * (1 + 2 * errors[best])
     # Unless the undamped residual is about as large, it may be no noise but only yet to be fitted.
-    is_noise = curves.squares[-1] > squares[best] / 100
+    # Nor is it noise if it is at the level of rounding.
+    is_noise = curves.squares[-1] > max(squares[best] / 100, 2.0**-52 * squares[0])
     if not (best and has_risen.any() and is_noise):
         return None
     # Where most unknowns are filtered out, the scores are too flat to hold the robust form back.

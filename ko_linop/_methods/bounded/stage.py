@@ -83,7 +83,7 @@ class Stage(Method):
         fit = abs(scale_rows(self.weights, point.x)).sum(axis=0)
         floor = rounding_floor(self.system, fit, point.objective, self.growth)
         lengths = *point[1:3], np.fmin(error, point.objective), floor, size, change
-        return Checkpoint(point.x, *map(np.float64, lengths))
+        return Checkpoint.of(point.x, *lengths)
 
     def show(self, checkpoint: Checkpoint, may_end: bool = True) -> None:
         (self.rule.record if may_end else self.rule.keep)(checkpoint)

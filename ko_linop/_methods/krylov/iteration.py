@@ -79,7 +79,7 @@ class Iteration(Method):
         size, change = (norms(scale_rows(factor.weights, v)) for v in (wide, found.dx))
         floor = rounding_floor(system, factor.largest * size, found.objective, factor.growth)
         lengths = *found[:3], floor, size, math.nan if self.cycle else change
-        return Checkpoint(x, *map(np.float64, lengths))
+        return Checkpoint.of(x, *lengths)
 
     def _conclude(self, latest: Checkpoint) -> Status | None:
         """The worst status if every column has one. If not, get ready to go on."""

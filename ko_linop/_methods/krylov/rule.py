@@ -34,6 +34,11 @@ class Checkpoint(NamedTuple):
     size: Any
     change: Any = np.nan
 
+    @classmethod
+    def of(cls, x: Array, *norms: Any) -> "Checkpoint":
+        """With any of Python's numbers turned into NumPy's, which have the methods of arrays."""
+        return cls(x, *(np.asarray(norm, float)[()] for norm in norms))
+
 
 def rounding_floor(system: System, fit: Any, objective: Any, growth: float) -> Any:
     """`fit` is |A| |x| with unit columns, and `growth` their condition number.
