@@ -203,6 +203,13 @@ def run_graph(seed, method="auto"):
         return _run(draw_graph(seed), method)
 
 
+def run_damped_operator(seed, method="auto"):
+    """These have a bound on the error of their own, and are rare among the plain cases."""
+    case, share = draw(seed), np.random.default_rng([seed, 4]).uniform(-4, 0)
+    damp = float(np.median(norm(case.A, axis=0)) * 10**share * (case.A.shape[1] <= 200))
+    return _run(case._replace(store="operator", damp=damp), method)
+
+
 def run(seed, method="auto"):
     """A small sparse matrix has a path of its own, so it also takes that of a large one."""
     verdict = _run(case := draw(seed), method)
@@ -223,6 +230,7 @@ def _run(case, method):
 FAMILIES = {
     "plain": run,
     "graphs": run_graph,
+    "operators": run_damped_operator,
     "bounds": stress_bounds.run,
     "quantile": stress_quantile.run,
 }

@@ -102,6 +102,17 @@ def test_generated_systems_of_rare_kinds(seed):
     assert stress.run(seed) == "ok"
 
 
+def test_a_start_from_scaled_rows_that_is_far_off_leaves_no_null_vector():
+    assert stress.run(3100503) == "ok"
+
+
+def test_generated_damped_operators():
+    """In single precision, the bound from the damping once met an earlier iterate, or rounding."""
+    assert stress.run(3103947) == "ok"
+    verdicts = {stress.run_damped_operator(seed) for seed in range(4000150, 4000190)}
+    assert verdicts <= {"ok", "unclear", "gave up"}
+
+
 def test_lsqr_claims_no_false_success_on_generated_systems():
     seeds = [s for s in range(200) if stress.draw(s).store in ("array", "csr")]
     verdicts = [stress.run(seed, "lsqr") for seed in seeds]

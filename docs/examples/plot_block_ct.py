@@ -30,8 +30,8 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
 for name, history in histories.items():
     products = 2 * np.arange(1, len(history.errors) + 1)
     label = name if name == "lsqr" else f"block_ko, {name}"
-    left.loglog(products, history.errors / np.linalg.norm(image), ".-", label=label)
-left.set(xlabel="products with the whole stack", ylabel="relative error")
+    left.plot(products, history.errors / np.linalg.norm(image), ".-", label=label)
+left.set(xlabel="products with the whole stack", ylabel="relative error", ylim=(0, None))
 left.legend()
 right.imshow(x.reshape(image.shape), cmap="gray", vmin=0, vmax=1)
 right.set(title="block_ko after five sweeps", xticks=[], yticks=[])

@@ -46,7 +46,7 @@ axes[0].set(title="Tall and consistent\n(the oblique step)", ylabel="relative er
 
 A = rng.standard_normal((20_000, 60)) * np.logspace(0, 3, 60)
 b = A @ rng.standard_normal(60) + rng.standard_normal(20_000)
-race(axes[1], A, b, np.linalg.lstsq(A, b)[0], [10, 100, 200, 350, 500, 650], 0)
+race(axes[1], A, b, np.linalg.lstsq(A, b)[0], [10, 100, 200, 300, 400, 500], 0)
 axes[1].set(title="A regression in mixed units\n(a dense factor)")
 
 bell = np.exp(-0.15 * np.arange(-7, 8) ** 2)

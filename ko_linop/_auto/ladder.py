@@ -204,7 +204,11 @@ class Ladder(Planned):
         is_single = self.system.b.dtype.char in "fF"  # then it can drift before it is probed
         may_drift = known.dependent is not None and known.null is None if known else is_single
         if stage.M.keeps_nearest and not may_drift:
-            self._clean = stage.solution()
+            x = stage.solution()
+            if stage.system is not self.system:  # it can be so far off that rounding it would show
+                x0 = self.system.x0
+                x = np.where(self._measured(x).residual < self._measured(x0).residual, x, x0)
+            self._clean = x
         return self._clean
 
     def _fits_noise(self, stage: Iteration, noise: NoiseFitting) -> Work[bool]:

@@ -146,15 +146,19 @@ class Cycle:
         state = self.state
         return state["arnorm"] / state["rnorm"] * norms((self._recurrence.gradient().T / weights).T)
 
-    def _error(self) -> Any:
-        """The bound on the relative error."""
+    def _error_by_gradient(self) -> Any:
+        """A bound on the relative error that is in proportion to the gradient."""
         assert self.spectrum is not None
         if self.spectrum.gains is None:
-            error = self.state["arnorm"] / self.state["rnorm"] * self.spectrum.growth
-        else:
-            error = self._cosine(self.spectrum.gains)
-        bound = self._by_damping
-        return np.fmin(error, bound.error / self.state["rnorm"]) if bound else error
+            return self.state["arnorm"] / self.state["rnorm"] * self.spectrum.growth
+        return self._cosine(self.spectrum.gains)
+
+    def _error_by_damping(self) -> Any:
+        """One that holds only for the latest iterate."""
+        return self._by_damping.error / self.state["rnorm"] if self._by_damping else math.inf
+
+    def _error(self) -> Any:
+        return np.fmin(self._error_by_gradient(), self._error_by_damping())
 
     def _learn(self) -> None:
         """Set about getting a spectrum."""
@@ -177,7 +181,9 @@ class Cycle:
             self._by_damping and share * self._goal >= _NEAR_ROUNDING * system.eps
         )
         if is_sharp or (is_firm and share * system.rtol >= 16 * system.eps):
-            self.spectrum = Spectrum(self._weights.min() / damp, gains)
+            # An operator's norms are rough, so the least of them would understate the rounding.
+            size = np.median(self._weights) if system.rows.matrix_free else self._weights.min()
+            self.spectrum = Spectrum(float(size) / damp, gains)
             self._drop_probe()
         return self.spectrum is not None
 
@@ -258,8 +264,10 @@ class Cycle:
             cosine = self._cosine(self._weights)
             # One that has fitted b is no worse for its cosine.
             has_risen = (cosine > 4 * self._least) & (state["rnorm"] > state["small"])
+            has_risen &= np.logical_not(self._error_by_damping() <= self._goal)
             if spectrum and (spectrum.is_sure or is_over):
-                bound = self._error() * np.where(has_risen, self._least / cosine, 1)
+                earlier = self._error_by_gradient() * self._least / cosine
+                bound = np.where(has_risen, earlier, self._error())
                 is_known = spectrum.is_sure | (self._least < math.inf)
                 self._bound = np.where(is_known & (bound >= 0), bound, math.inf)
             x = np.where(has_risen, self._fallback, x)
