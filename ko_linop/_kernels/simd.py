@@ -66,7 +66,9 @@ def dense_rows(context: Any, A: Any, rows: Any, us: Any, x: Any, shrinks: Any, y
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        emit, x_, y_ = Emitter(context, builder, x.dtype), (x, args[3]), (y, args[5])
+        # Without AVX-512, the sums for two vectors fit in the registers only at half the width.
+        width = 0 if len(us) == 1 or has_wide_vectors() else 256 // real_type(x.dtype).bitwidth
+        emit, x_, y_ = Emitter(context, builder, x.dtype, width), (x, args[3]), (y, args[5])
         i, low, high, ahead = cgutils.unpack_tuple(builder, args[1])
         us_ = [(us.dtype, u) for u in cgutils.unpack_tuple(builder, args[2])]
 
