@@ -145,7 +145,8 @@ def test_importing_cvxopt_first_leaves_our_threads_on():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 def test_ctrl_c_in_a_large_factor_leaves_no_work_behind():
     code = """
-        import sys, threading, numpy as np, ko_linop, scipy.linalg
+        import signal, sys, numpy as np, ko_linop, scipy.linalg
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         def watch(frame, event, argument):
             if frame.f_code.co_name == "graded_qr":
                 sys.setprofile(print("now", flush=True))
