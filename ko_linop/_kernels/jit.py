@@ -10,6 +10,7 @@ import numba
 from numba.extending import intrinsic, overload, register_jitable
 
 from .cache import DiskCache
+from .pipeline import PIPELINE
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,6 +21,7 @@ _OPTIONS = {
     # Kernels never allocate, and counting references to rows would cost more than a short row.
     "_nrt": False,
     "no_cfunc_wrapper": True,
+    "pipeline_class": PIPELINE,
 }
 
 
@@ -79,16 +81,19 @@ def inline(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """Make `function` callable from kernels. For one that is too large to repeat in each."""
+    """Make `function` callable from kernels, and optimise it alone.
+
+    For one that is too large to repeat in each, or has a loop to vectorise. Inside a kernel,
+    `keep_small` would prevent that, and so would LLVM's fear that rows of one array overlap.
+    """
     return cast(F, register_jitable(**_OPTIONS)(function))
 
 
 def in_kernels(loops: Callable[..., Any]) -> Callable[[F], F]:
-    """For a function on NumPy arrays: kernels call `loops` in its place."""
+    """For a function on NumPy arrays: kernels call `loops` in its place, as a `helper`."""
 
     def register(function: F) -> F:
-        options = {"forceinline": True, **_OPTIONS}
-        overload(function, jit_options=options, strict=False)(lambda *types: loops)
+        overload(function, jit_options=_OPTIONS, strict=False)(lambda *types: loops)
         return function
 
     return register

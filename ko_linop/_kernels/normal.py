@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array, Block
-from .jit import by_type, inline, keep_small, kernel
+from .jit import by_type, helper, inline, keep_small, kernel
 from .simd import GROUP, dense_rows, prefetch, sparse_row_twice
 from .storage import Row, axpy, axpy_measure, is_dense, lookahead, positions, row, square
 
@@ -57,7 +57,7 @@ def _ask_for(a: Row, v: Array, product: Array, step: int) -> None:
             prefetch(product, step * np.int64(a[1][k]))
 
 
-@inline
+@helper
 def _squares(u: Array, low: int, high: int) -> float:
     total = 0.0
     for i in range(np.uint64(low), np.uint64(high)):
