@@ -20,14 +20,8 @@ def test_a_pickle_without_the_later_fields_loads_and_prints():
     result = Result(np.ones(2), Status.CONVERGED, True, "Solved.", "ko", 1, 7, 0.5)
     for name in ("rank", "condition", "outliers", "damp", "stderr"):
         del vars(result)[name]
-    loaded = pickle.loads(pickle.dumps(result))
-    assert (loaded.damp, loaded.stderr) == (None, None)
-    assert str(loaded).endswith("residual_norm: 0.5\n   iterations: 1\n        steps: 7")
-
-
-def test_a_result_pickled_without_the_newer_fields_loads():
-    result = solve([[2.0]], [4.0])
-    del vars(result)["rank"], vars(result)["condition"]
     with warnings.catch_warnings(action="error"):
         loaded = pickle.loads(pickle.dumps(result))
-    assert (type(loaded), loaded.x[0], loaded.rank, loaded.condition) == (Result, 2, None, None)
+    assert (type(loaded), loaded.x.tolist()) == (Result, [1, 1])
+    assert (loaded.rank, loaded.condition, loaded.damp, loaded.stderr) == (None,) * 4
+    assert str(loaded).endswith("residual_norm: 0.5\n   iterations: 1\n        steps: 7")

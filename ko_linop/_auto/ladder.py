@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._linalg import scale_rows
 from .._methods.base import Findings, Method
 from .._methods.krylov.illposed import NoiseFitting, early_iterate
@@ -51,7 +52,7 @@ def opening_allowance(system: System) -> float:
     rows = system.rows
     if system.stops_at_noise:
         return 0.0
-    needs_kernel = not (rows.matrix_free or rows.is_small) and is_sparse(rows.in_memory())
+    needs_kernel = rows.allows_kernels and is_sparse(rows.in_memory())
     is_ready = math.prod(rows.shape) <= TINY or not needs_kernel
     return max(_FEWEST_ITERATIONS * costs.iteration_time(rows), costs.SMALL * is_ready)
 
@@ -83,9 +84,7 @@ class Ladder(Planned):
             status = yield from self.run(trial)
             if status in SUCCESSES or self._options.for_sweeps & {"bounds", "callback_every"}:
                 return Status(status)
-            # Projections leave noise in x, which is not worth having if it is no better than x0.
-            before = system.residual_norm(x, system.no_vector) if x.any() else system.b_norm
-            x = trial.solution() if trial.residual < before else x
+            x = self._or_start(trial.solution(), trial.residual)  # projections leave noise in x
         self._clean = x
         stage = self._warm((yield from self._first(x)))
         while True:
@@ -206,10 +205,18 @@ class Ladder(Planned):
         if stage.M.keeps_nearest and not may_drift:
             x = stage.solution()
             if stage.system is not self.system:  # it can be so far off that rounding it would show
-                x0 = self.system.x0
-                x = np.where(self._measured(x).residual < self._measured(x0).residual, x, x0)
+                x = self._or_start(x, self._measured(x).residual)
             self._clean = x
         return self._clean
+
+    def _or_start(self, x: Array, residual: Any) -> Array:
+        """x, with x0 in place of each column that fits no better than that."""
+        return np.where(residual < self._start_residual, x, self.system.x0)
+
+    @cached_property
+    def _start_residual(self) -> Any:
+        x0 = self.system.x0
+        return self._measured(x0).residual if x0.any() else self.system.b_norm
 
     def _fits_noise(self, stage: Iteration, noise: NoiseFitting) -> Work[bool]:
         """A matrix that a factor resolves is solved regardless, as `lstsq` would solve it."""

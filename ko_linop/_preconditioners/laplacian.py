@@ -107,7 +107,7 @@ class LaplacianRung(Rung):
 
     def estimate(self, system: System) -> float:
         rows, work = system.rows, self._elimination
-        if rows.matrix_free or rows.is_small or not rows.is_sparse:
+        if not (rows.allows_kernels and rows.is_sparse):
             return math.inf
         m, n = rows.shape
         edges = self._edges or min(m, 2 * n)

@@ -94,7 +94,7 @@ class RowRung(Rung):
 
     def estimate(self, system: System) -> float:
         rows, (m, n) = system.rows, system.rows.shape
-        if m >= n or system.damp or rows.matrix_free or rows.is_small or system.a_exponent:
+        if m >= n or system.damp or not rows.allows_kernels or system.a_exponent:
             return math.inf
         return _ROW_ITERATIONS * (costs.iteration_time(rows) + costs.START)
 

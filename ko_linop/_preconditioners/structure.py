@@ -53,7 +53,7 @@ class Structure:
 
 def _has_twins(rows: Rows) -> bool:
     """Whether many rows in a sample have two entries of one size. This compiles nothing."""
-    if rows.matrix_free or rows.is_small or not rows.is_sparse or max(rows.shape) >= 2**30:
+    if not (rows.allows_kernels and rows.is_sparse) or max(rows.shape) >= 2**30:
         return False
     if rows.resident is not None and rows.row_entries > _LONGEST:
         return False

@@ -71,7 +71,7 @@ class Rows(Storage):
     is_mapped = False
     #: Whether `read` works them out from rows in memory, so that threads may share the work.
     is_from_memory = False
-    #: Whether no kernel may be used on them.
+    #: Whether they are `SmallRows`.
     is_small = False
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
@@ -106,6 +106,11 @@ class Rows(Storage):
         if indices[0] < 0 or indices[-1] >= self.shape[0] or (np.diff(indices) <= 0).any():
             raise ValueError(f"indices must be strictly increasing and in range({self.shape[0]})")
         return self.read(indices).copy()
+
+    @property
+    def allows_kernels(self) -> bool:
+        """Operators and small sparse matrices are solved without, so that they compile nothing."""
+        return not (self.matrix_free or self.is_small)
 
     @cached_property
     def head(self) -> tuple[Block, int]:

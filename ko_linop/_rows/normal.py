@@ -173,12 +173,16 @@ def _image_share(block: Block, scale: Array, basis: Array) -> Sums:
 
 def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
     n = len(x)
+
+    def share(part: slice, a: Matrix) -> Sums:
+        scaled = a if scale is None else a * scale
+        return Sums((_self_product(scaled), *_slab_residual(a, b[part], x)))
+
     if is_few(block) and block_height(block) * n <= 16 * len(block_values(block)):
         block = as_array(block, n)
     elif is_few(block):
         a = as_matrix(block, n).astype(double(block_dtype(block)), copy=False)
-        scaled = a if scale is None else a * scale
-        return Sums(((adjoint(scaled) @ scaled).toarray("C"), *_slab_residual(a, b, x)))
+        return share(slice(None), a)
     if is_sparse(block):
         gram = np.zeros((n, n), double(block_dtype(block)))
         kernels.add_outer_products(block, np.ones(n) if scale is None else scale, gram)
@@ -190,11 +194,6 @@ def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
         kernels.add_thin_gram(block, b, padded, gradient)
         gram = np.tril(padded[:n, :n])
         return Sums((gram + np.tril(gram, -1).T, squared_norm(b), gradient))
-
-    def share(part: slice, a: Array) -> Sums:
-        scaled = a if scale is None else a * scale
-        return Sums((_self_product(scaled), *_slab_residual(a, b[part], x)))
-
     with np.errstate(all="ignore"):
         return reduce(
             operator.iadd,
@@ -202,8 +201,10 @@ def _gram_share(block: Block, b: Array, x: Array, scale: Array | None) -> Sums:
         )
 
 
-def _self_product(a: Array) -> Array:
+def _self_product(a: Matrix) -> Array:
     """a^H a. BLAS's long sums round all one way on a constant column, which can cost a pass."""
+    if sparse.issparse(a):
+        return (adjoint(a) @ a).toarray("C")
     n, count = a.shape[1], len(a) // _RUN
     if n > _RUN // 2 or count < 2 or not a.flags.c_contiguous or a.dtype.kind == "c":
         return adjoint(a) @ a

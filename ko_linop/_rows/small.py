@@ -14,6 +14,8 @@ from .sparse import SparseRows
 
 #: With no more columns than this, or rows, a dense factor takes some tens of milliseconds.
 _ORDER = 1000
+#: That factor takes at most so many bytes for each entry of the Gram matrix, if it is complex.
+_FACTOR_BYTES = 96
 
 
 class SmallRows(SparseRows):
@@ -39,6 +41,7 @@ class SmallRows(SparseRows):
 def if_small(rows: Rows) -> Rows:
     """The same rows, as `SmallRows` if they are that and have room for the factor."""
     order = min(rows.shape)
-    if order > _ORDER or 96 * order**2 > rows.memory or rows.products or rows.is_from_memory:
+    has_room = _FACTOR_BYTES * order**2 <= rows.memory
+    if order > _ORDER or not has_room or rows.products or rows.is_from_memory:
         return rows
     return SmallRows(rows) if is_few(rows.resident) else rows
