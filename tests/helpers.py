@@ -7,6 +7,7 @@ import textwrap
 from unittest import mock
 
 import numpy as np
+import threadpoolctl
 from numpy.linalg import norm
 from scipy import io, sparse
 from scipy.sparse.linalg import LinearOperator
@@ -30,6 +31,7 @@ def lsqr_like_cg(A, b, rtol=1e-5, maxiter=None, rng=None):
 
 EVERY_FUNCTION = [*SOLVERS, solve_like_cg, lsqr_like_cg]
 STORAGE = [np.asarray, sparse.csr_array]
+_BLAS = threadpoolctl.ThreadpoolController()
 
 
 class UserRows:
@@ -90,11 +92,20 @@ def with_noise(b, level, seed=0):
     return b + level * norm(b) / norm(noise) * noise
 
 
+@contextlib.contextmanager
+def one_thread():
+    """For reference answers. LAPACK's threads are very slow while other tests hold the cores."""
+    with _BLAS.limit(limits=1, user_api="blas"):
+        yield
+
+
+@one_thread()
 def nearest(A, b, x0):
     """The least-squares solution nearest x0."""
-    return x0 + np.linalg.pinv(A, rcond=1e-12) @ (b - A @ x0)
+    return x0 + np.linalg.lstsq(A, b - A @ x0, rcond=1e-12)[0]
 
 
+@one_thread()
 def best_fit(A, b):
     """A x for a least-squares solution x, from an SVD with unit columns."""
     U, s, _ = np.linalg.svd(A / np.where(A.any(axis=0), norm(A, axis=0), 1), full_matrices=False)

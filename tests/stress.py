@@ -21,7 +21,7 @@ from numpy.linalg import norm
 from ko_linop import ConvergenceWarning, Status, as_row_operator, solve
 
 from . import stress_bounds, stress_graphs, stress_quantile
-from .helpers import normal, with_kernels
+from .helpers import normal, one_thread, with_kernels
 from .stores import STORES, draw_store
 
 
@@ -116,19 +116,23 @@ def draw(seed):
     return Case(A, b.astype(dtype), x0.astype(dtype), damp, float(rtol), draw_store(rng))
 
 
-def _least_norm(unit, norms, r0, rank):
-    """The least d that minimises |(unit * norms) d - r0|, and its fit."""
+def _least_norm(unit, norms, rank):
+    """A function from r to the least d that minimises |(unit * norms) d - r|, and its fit."""
     U, s, Vh = scipy.linalg.svd(unit, full_matrices=False, lapack_driver="gesvd")
-    along = U[:, :rank].conj().T @ r0
     order = np.argsort(-norms)
     Q, R, pivots = scipy.linalg.qr(
         (Vh[:rank] * norms).conj().T[order], pivoting=True, mode="economic"
     )
-    d = np.empty(len(norms), Q.dtype)
-    d[order] = Q @ scipy.linalg.solve_triangular(R, (along / s[:rank])[pivots], trans="C")
-    return d, U[:, :rank] @ along
+
+    def solved(r):
+        along, d = U[:, :rank].conj().T @ r, np.empty(len(norms), Q.dtype)
+        d[order] = Q @ scipy.linalg.solve_triangular(R, (along / s[:rank])[pivots], trans="C")
+        return d, U[:, :rank] @ along
+
+    return solved
 
 
+@one_thread()
 def judge(case, result):
     """What is wrong with `result`, or "ok", or "unclear" where the rank is a matter of opinion."""
     eps, wide = np.finfo(case.A.dtype).eps, np.promote_types(case.A.dtype, float)
@@ -156,7 +160,8 @@ def judge(case, result):
         return "gave up"
     if not rank:
         return "ok" if (x == x0).all() else "wrong x"
-    d, fit = _least_norm(unit, norms, r0, rank)
+    solved = _least_norm(unit, norms, rank)
+    d, fit = solved(r0)
     condition, least = s[0] / s[rank - 1], norm(r0 - fit)
     rounding = 30 * eps * (s[0] * norm(norms * (abs(d) + abs(x0))) + norm(b))
     rounding += 30 * np.finfo(float).eps * condition * least
@@ -166,10 +171,10 @@ def judge(case, result):
     # x may be off by what its error in the fit explains, and by what rounding A moves the answer.
     rng = np.random.default_rng(0)
     shaken = [
-        _least_norm(unit + eps * normal(rng, unit.shape) / np.sqrt(m), norms, r0, rank)[0]
+        _least_norm(unit + eps * normal(rng, unit.shape) / np.sqrt(m), norms, rank)(r0)[0]
         for _ in range(2)
     ]
-    explained = _least_norm(unit, norms, A @ (x - x0), rank)[0]
+    explained = solved(A @ (x - x0))[0]
     slack = 300 * max(norm(other - d) for other in shaken) + 300 * eps * (norm(d) + norm(x0))
     if norm(x - x0 - explained) > slack + case.rtol * norm(d):
         return "not nearest x0"

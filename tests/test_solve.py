@@ -15,6 +15,7 @@ from .helpers import (
     assert_close,
     nearest,
     normal,
+    one_thread,
     read_matrix,
     system,
 )
@@ -39,7 +40,8 @@ def assert_claim_holds(result, A, b, rtol):
 def test_real_matrices(data, name):
     A = read_matrix(data, name)
     dense, rng = A.toarray(), np.random.default_rng(0)
-    inverse = np.linalg.pinv(dense, rcond=1e-12)
+    with one_thread():
+        inverse = np.linalg.pinv(dense, rcond=1e-12)
     b = A @ normal(rng, A.shape[1], A.dtype)
     sides = [b, b + 0.01 * b.std() * normal(rng, len(b), A.dtype)]
     if (data / "matrices" / f"{name}_rhs.mtx.gz").exists():

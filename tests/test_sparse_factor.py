@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy.sparse import csgraph, linalg
 
 from ko_linop import ConvergenceWarning, Status, as_row_operator, prepare, solve
 
-from .helpers import UserRows, assert_close, best_fit, normal, read_problem, run_python
+from .helpers import UserRows, assert_close, best_fit, normal, one_thread, read_problem, run_python
 
 pytestmark = pytest.mark.usefixtures("kernels")
 
@@ -74,6 +74,7 @@ def test_ill_posed_tomography(data):
     damp=st.sampled_from([0, 0, 0.1]),
     warm=st.booleans(),
 )
+@example(seed=0, shape=(400, 400), dtypes="dd", features={"empty"}, damp=0, warm=False)
 def test_against_an_svd(seed, shape, dtypes, features, damp, warm):
     rng, (m, n) = np.random.default_rng(seed), shape
     A = (scattered(rng, m, n, 5, dtypes[0]) + 3 * sparse.eye_array(m, n)).toarray()
@@ -89,9 +90,11 @@ def test_against_an_svd(seed, shape, dtypes, features, damp, warm):
     if "units" in features:
         A *= 10 ** rng.uniform(-1.5, 1.5, n)
     b, x0 = normal(rng, m, dtypes[1]), warm * normal(rng, n, dtypes[1])
-    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    used = A.any(axis=1)  # the SVD would let the residual of the empty rows leak into x
+    with one_thread():
+        U, s, Vh = np.linalg.svd(A[used], full_matrices=False)
     gain = np.where(s > 1e-13 * s[0], s / np.maximum(s**2 + damp**2, 1e-300), 0)
-    expected = x0 + Vh.conj().T @ (gain * (U.conj().T @ (b - A @ x0)))
+    expected = x0 + Vh.conj().T @ (gain * (U.conj().T @ (b - A @ x0)[used]))
     result = solve(sparse_only(sparse.csr_array(A)), b, x0, damp=damp, method="factored", rtol=1e-9)
     assert result.converged
     assert_close(result.x, expected, 1e-6)

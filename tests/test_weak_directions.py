@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from ko_linop import Status, as_row_operator, prepare, solve
 
 from . import stress
-from .helpers import Counted, UserRows, assert_close, best_fit, nearest, normal, system
+from .helpers import Counted, UserRows, assert_close, best_fit, nearest, normal, one_thread, system
 
 
 def nearly_parallel(m, n, gap, signal, density=1.0):
@@ -22,7 +22,8 @@ def nearly_parallel(m, n, gap, signal, density=1.0):
     # The difference is exact, so the reference has the same range and is well conditioned.
     plain = np.c_[A[:, :1], (A[:, 1] - A[:, 0]) / gap, A[:, 2:]]
     b = A @ normal(rng, n) + normal(rng, m) + signal * plain[:, 1]
-    return A, b, plain @ np.linalg.lstsq(plain, b)[0]
+    with one_thread():
+        return A, b, plain @ np.linalg.lstsq(plain, b)[0]
 
 
 def assert_fit(A, b, x, fit):
