@@ -6,6 +6,7 @@ python -m tests.stress 10000 --family bounds
 
 import argparse
 import collections
+import contextlib
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -208,11 +209,26 @@ def run_graph(seed, method="auto"):
         return _run(draw_graph(seed), method)
 
 
+def _damped(case, seed):
+    share = np.random.default_rng([seed, 4]).uniform(-4, 0)
+    damp = float(np.median(norm(case.A, axis=0)) * 10**share * (case.A.shape[1] <= 200))
+    return case._replace(damp=damp)
+
+
 def run_damped_operator(seed, method="auto"):
     """These have a bound on the error of their own, and are rare among the plain cases."""
-    case, share = draw(seed), np.random.default_rng([seed, 4]).uniform(-4, 0)
-    damp = float(np.median(norm(case.A, axis=0)) * 10**share * (case.A.shape[1] <= 200))
-    return _run(case._replace(store="operator", damp=damp), method)
+    return _run(_damped(draw(seed)._replace(store="operator"), seed), method)
+
+
+def run_damped_single(seed, method="auto"):
+    """Matrices in single precision, where light damping magnifies rounding. No factor helps."""
+    case = draw(seed)
+    single = "F" if case.A.dtype.kind == "c" else "f"
+    A, b, x0 = (v.astype(single) for v in case[:3])
+    store, rtol = ("array", "csr", "csr")[seed % 3], max(case.rtol, 1e-5)
+    case = _damped(case._replace(A=A, b=b, x0=x0, rtol=rtol, store=store), seed)
+    with with_kernels() if seed % 3 == 1 else contextlib.nullcontext():
+        return _run(case, method if case.memory else "lsqr")
 
 
 def run(seed, method="auto"):
@@ -236,6 +252,7 @@ FAMILIES = {
     "plain": run,
     "graphs": run_graph,
     "operators": run_damped_operator,
+    "single": run_damped_single,
     "bounds": stress_bounds.run,
     "quantile": stress_quantile.run,
 }

@@ -113,6 +113,20 @@ def test_generated_damped_operators():
     assert verdicts <= {"ok", "unclear", "gave up"}
 
 
+@pytest.mark.parametrize("seed", [5002932, 5003617, 5004387, 5006017, 5007312, 5007957, 5000287])
+def test_light_damping_in_single_precision(seed):
+    """A direction that is null only to that precision still changes the damped fit."""
+    assert stress.run_damped_single(seed) == "ok"
+
+
+def test_a_factor_that_judges_lsqr_counts_the_damped_null_part_of_x():
+    A, b, _ = system(30, 5, noise=1)
+    A[:, 0] = A[:, 1]
+    start, options = np.array([5.0, -5, 0, 0, 0]), {"damp": 1e-6, "rtol": 1e-11, "method": "lsqr"}
+    result = solve(A, b, start, prior=np.zeros(5), **options)
+    assert_close(result.x, np.linalg.lstsq(A, b)[0], 1e-5)
+
+
 def test_lsqr_claims_no_false_success_on_generated_systems():
     seeds = [s for s in range(200) if stress.draw(s).store in ("array", "csr")]
     verdicts = [stress.run(seed, "lsqr") for seed in seeds]

@@ -84,7 +84,7 @@ class Cycle:
                 bound = np.maximum(self._bound, self._cosine(self._weights))
                 bound = np.minimum(bound, self._error()) if spectrum.is_sure else bound
                 if spectrum.growth > _BENIGN:  # single precision can hide what a factor would not
-                    bound += 4 * (system.eps - 2.0**-52) * spectrum.growth
+                    bound += 4 * (self._recurrence.eps - 2.0**-52) * spectrum.growth
                 error = np.fmin(error, bound * objective)
         floor = rounding_floor(system, size, objective, spectrum.growth if spectrum else 0)
         # If rounding is most of a residual that is far from zero, x has diverged.
@@ -182,8 +182,7 @@ class Cycle:
         )
         if is_sharp or (is_firm and share * system.rtol >= 16 * system.eps):
             # An operator's norms are rough, so the least of them would understate the rounding.
-            size = np.median(self._weights) if system.rows.matrix_free else self._weights.min()
-            self.spectrum = Spectrum(float(size) / damp, gains)
+            self.spectrum = Spectrum(float(np.median(self._weights)) / damp, gains)
             self._drop_probe()
         return self.spectrum is not None
 
@@ -206,8 +205,9 @@ class Cycle:
         goal = self._goal if sure else 0 if self.spectrum else self._pause
         # Without a bound, go on until what could be hidden is no more than rounding A would cause.
         # Only where there is no null space to drift into is it safe to go further.
-        usual = system.eps * math.sqrt(len(self._weights))
-        level = (system.eps if spectrum and sure and spectrum.dependent is None else usual) / 2
+        eps = self._recurrence.eps
+        usual = eps * math.sqrt(len(self._weights))
+        level = (eps if spectrum and sure and spectrum.dependent is None else usual) / 2
         near = min(_NEAR_ROUNDING * usual, 1e-3)
         self._guard(cosine, near)
         is_live = self._is_open & (error > goal) & (cosine > level)
@@ -240,7 +240,8 @@ class Cycle:
             # That of the next step with unit columns, over that of its product with A.
             length = norms(scale_rows(self._weights, recurrence.direction()))
             length *= np.sqrt(state["dnorm2"] / state["wnorm2"])
-            longest = 1 / rank_tolerance(self._system.b.dtype)
+            dtype = recurrence.dtype if self._system.damp else self._system.b.dtype
+            longest = 1 / rank_tolerance(dtype)
             known = self.spectrum
             if known and known.is_sure and known.dependent is not None and known.gains is not None:
                 longest = min(longest, _DRIFT * known.growth)

@@ -50,11 +50,13 @@ class Recurrence:
         rows, k, n = system.rows, system.width, len(system.x0)
         self._system, self._solve = system, M.solve
         self._own: Any = 0 if system.b.ndim == 1 else slice(k)
-        # M can magnify rounding into null vectors, more than single precision could bear. A damped
-        # operator has none, and its products may be much quicker in its own precision.
+        # In single precision, M could magnify rounding into null vectors, and light damping into
+        # the fit. A damped operator keeps to its own, in which its products may be much quicker.
         is_plain = M.scale is None and M.solve is None
-        is_wide = not (is_plain or (rows.products and system.damp))
+        is_wide = (rows.is_small or not rows.products) if system.damp else not is_plain
         self.dtype = dtype = double(system.b.dtype) if is_wide else system.b.dtype
+        #: The finest rounding worth going down to. Without damping, b's decides what is null.
+        self.eps = max(float(np.finfo(dtype).eps), rows.rounding) if system.damp else system.eps
         self._vectors = np.zeros((k + 1, 6, n), dtype)
         self._scales = np.ones((2, n), np.finfo(dtype).dtype)
         self._states = states = np.zeros(k + 1, kernels.STATE)
@@ -62,7 +64,10 @@ class Recurrence:
         self._stops = states["istop"][:k]
         self.spare, self.var = states[k], np.zeros(n * calc_var)
         states["istop"], states["limit"], states["conlim"] = IDLE, UNLIMITED, math.inf
-        states["damp"], states["roundoff"] = system.damp, np.finfo(system.b.dtype).epsneg
+        states["damp"], states["roundoff"] = (
+            system.damp,
+            np.finfo(dtype if system.damp else system.b.dtype).epsneg,
+        )
         states["is_preconditioned"] = not is_plain
         if M.scale is not None:
             self._scales[0] = M.scale

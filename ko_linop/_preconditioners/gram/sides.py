@@ -36,7 +36,11 @@ class ByColumns(_Side):
             self.rank, self.condition = factor.rank, factor.condition
 
     def assess(self, system: System, x: Array, v: Array | float | None) -> Assessment:
-        return self.conclude(system, x, *residual(self._rows or system.rows, system.data_b, x))
+        found = self.conclude(system, x, *residual(self._rows or system.rows, system.data_b, x))
+        if v is None and system.damp:  # another method's x may have a null part, which is damped
+            stray = (moved := x - system.x0) - self.factor.without_null(moved)
+            return found._replace(error=np.hypot(found.error, system.damp * norms(stray)))
+        return found
 
     def conclude(self, system: System, x: Array, r2: Any, gradient: Array) -> Assessment:
         """The rest of `assess`, after its pass over A."""
