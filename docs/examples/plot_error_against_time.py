@@ -22,9 +22,9 @@ rng = np.random.default_rng(0)
 
 
 def point(call: Callable[[], np.ndarray], best: np.ndarray) -> tuple[float, float]:
-    """The least of three times, and the relative error."""
+    """The least of five times, and the relative error."""
     seconds = []
-    for _ in range(3):
+    for _ in range(5):
         start, x = time.perf_counter(), call()
         seconds.append(time.perf_counter() - start)
     return min(seconds), norm(x - best) / norm(best)
@@ -36,6 +36,7 @@ def race(ax: Any, A: Any, b: np.ndarray, best: np.ndarray, counts: list[int], da
     ax.semilogy(*np.transpose(theirs), "o-", color="0.5", label="SciPy's lsqr")
     ax.semilogy(*np.transpose(ours), "o-", label="ko_linop.solve")
     ax.set(xlabel="seconds", xlim=(0, None), ylim=(1e-14, 3))
+    ax.locator_params("x", nbins=4)
 
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), sharey=True, layout="constrained")
