@@ -61,10 +61,8 @@ class Report(NamedTuple):
 def describe(system: System, meter: Meter, outcome: Outcome) -> Report:
     status, diagnostics = outcome.status, outcome.diagnostics
     residual = system.restore_residual(outcome.residual)
-    size, goal, acceptable = (
-        residual,
-        *map(system.restore_residual, (system.goal, system.acceptable)),
-    )
+    goal, acceptable = map(system.restore_residual, (system.goal, system.acceptable))
+    size = residual
     solved, j = int(outcome.is_success), 0
     if system.b.ndim > 1:
         own = status.value if diagnostics.statuses is None else diagnostics.statuses

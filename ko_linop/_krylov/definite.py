@@ -14,7 +14,7 @@ from .._kernels import vectors
 from .._method.protocol import Diagnostics, Meter, Method, Outcome, Progress, Work
 from .._preconditioners.definite import MARGIN as ABOVE_NULL
 from .._preconditioners.gram.nullspace import rank_tolerance
-from .._result import Status
+from .._result import SUCCESSES, Status
 from .._rows.local import over
 from .._rows.normal import product
 from .._support.cg import Step, conjugate_gradients, with_curvature
@@ -48,9 +48,9 @@ class DefiniteCg:
         self, system: System, diagonal: Array, solve: Callable[[Array], Array], is_regular: bool
     ) -> None:
         self._system, self._diagonal, self._solve = system, diagonal, solve
-        rows, self.is_regular = system.rows, is_regular
+        self.is_regular = is_regular
         self._times = multiplier(system)
-        self._axpby = vectors.axpby if rows.is_sparse else vectors.axpby_uncompiled
+        self._axpby = vectors.axpby if system.rows.is_sparse else vectors.axpby_uncompiled
         #: With unit diagonal, a lower eigenvalue may count as zero.
         self._null_level = ABOVE_NULL * rank_tolerance(system.b.dtype)
         #: The least residual so far, by the recurrence, and the latest iterate.
@@ -59,7 +59,7 @@ class DefiniteCg:
     def run(self, start: Array, meter: Meter) -> Method:
         system, first = self._system, meter.iterations
         self._test = test = StoppingTest(system, self._measured(start))
-        check, done = Ahead(self._check()), 0
+        check = Ahead(self._check())
         is_beside = system.rows.is_sparse and not self.is_regular and serial_blas.is_complete
         try:
             while not test.status:
@@ -77,9 +77,9 @@ class DefiniteCg:
                     break
         finally:
             check.allow(0)
-        self._x, done = test.best.x, meter.iterations - first
-        if test.status and test.status.value < Status.STALLED.value and not self.is_regular:
-            yield from self._waited_for(check, done, meter)
+        self._x = test.best.x
+        if test.status in SUCCESSES and not self.is_regular:
+            yield from self._waited_for(check, meter.iterations - first, meter)
         return self._outcome(Status.STALLED)
 
     def _waited_for(self, check: Ahead[bool], free: int, meter: Meter) -> Work[None]:

@@ -12,7 +12,7 @@ from .._krylov.refinement import refine
 from .._method.compose import resting, until
 from .._method.protocol import Meter, Outcome, Work
 from .._preconditioners import costs
-from .._preconditioners.base import Factor, Preconditioner
+from .._preconditioners.base import Builder, Factor
 from .._preconditioners.definite import matrix_of, slack
 from .._support.linalg import dot, norm
 from .._support.typing import Array, Matrix
@@ -75,36 +75,32 @@ def solved_as_definite(
 
     A factor is made at once if it takes no more than `opening` nanoseconds.
     """
-    setup, builders, work = Setup(system, cache), cache.definite, 0.0
-    diagonal, exact = matrix_of(system.rows).diagonal().real.astype(float), builders[-1]
-    x, start = system.x0, resting(system, "cg", system.x0, math.inf)
-    yield from setup.build([exact], opening, start)
+    setup, builders = Setup(system, cache), cache.definite
+    exact, x, work = builders[-1], system.x0, 0.0
+    diagonal = matrix_of(system.rows).diagonal().real.astype(float)
+    yield from setup.build([exact], opening, resting(system, "cg", x, math.inf))
     M = exact.result or next((builder.result for builder in builders if builder.result), None)
-
     # 1. Iterate with the diagonal, or a better preconditioner as soon as the pacing allows one.
     while not isinstance(M, Factor):
         solve = M.solve if M and M.solve else partial(np.multiply, 1 / diagonal)
-        solver, first = DefiniteCg(system, diagonal, solve, cache.is_regular), meter.iterations
+        solver = DefiniteCg(system, diagonal, solve, cache.is_regular)
         effort = M.effort if M else _EFFORT if system.rows.is_sparse else 1
-        pacing = Pacing(costs.iteration_time(system.rows) * effort, work)
-        method, left = solver.run(x, meter), builders[-1:] if M else builders
-        better: Preconditioner | Factor | None = None
-        while not better:
-            if exact.is_ruled_out and exact.needs == math.inf:
-                cache.seems_definite = False
-                return None
-            is_due = partial(pacing.is_due, setup.cheapest(left)[1])
-            ended = yield from until(method, lambda: is_due(meter.iterations - first))  # noqa: B023
+        pacing = Pacing(meter, costs.iteration_time(system.rows) * effort, work)
+        method, left = solver.run(x, meter), [exact] if M else builders
+        better: Builder | None = None
+        while not (better or exact.has_failed):
+            pacing.price = setup.cheapest(left)[1]
+            ended = yield from until(method, pacing.is_pause_due)
             if isinstance(ended, Outcome):
                 cache.is_regular = solver.is_regular
                 return ended if ended.is_success else None
-            if meter.iterations - first >= pacing.due:
+            if pacing.is_review_due:
                 pacing.review((solver.rnorm,), (float(system.goal),))
-            budget = pacing.allowance(meter.iterations - first)
-            builder = yield from setup.build(left, budget, ended)
-            better = builder.result if builder else None
-        M, x, work = better, solver.solution(), pacing.work
-
+            better = yield from setup.build(left, pacing.allowance, ended)
+        if not better:
+            cache.seems_definite = False
+            return None
+        M, x, work = better.result, solver.solution(), pacing.work
     # 2. An exact factor needs only refinement.
     outcome = yield from refine(system, M, meter)
     return outcome if outcome.is_success else None

@@ -73,6 +73,17 @@ def _forecast(pacing: Pacing, solver: RestartedLsqr) -> None:
     pacing.review((rnorm, solver.error_estimate()), (float(level), min(system.rtol, _ESTIMATE)))
 
 
+def _is_misled(solver: RestartedLsqr, earlier: list[tuple[Array, float]]) -> bool:
+    """By its steps since the last of the `earlier` iterates, to which this adds x and |r|^2."""
+    if solver.M.is_diagonal:
+        return False
+    earlier.append((solver.solution(), solver.step.rnorm**2))
+    if len(earlier) < 2:
+        return False
+    (start, before), (x, after) = earlier[-2:]
+    return solver.M.misleads(x - start, before - after)
+
+
 class LeastSquares:
     """`method` is ``"auto"``, or ``"lsqr"`` or ``"factored"`` to keep to that."""
 
@@ -247,46 +258,40 @@ class LeastSquares:
         self, solver: RestartedLsqr, method: Method
     ) -> Work[Outcome | Preconditioner | Factor]:
         """Run the solver's method until it ends, or a review finds something better to do."""
-        system, meter, M, first = self._system, self._meter, solver.M, self._meter.iterations
-        pacing = Pacing(costs.iteration_time(system.rows) * M.effort, self._work)
-        may_fit_noise = not (system.maxiter or system.is_regularised or system.is_endless)
-        noise, earlier = NoiseFitting(float(system.b_norm)), None
+        system, M = self._system, solver.M
+        pacing = Pacing(self._meter, costs.iteration_time(system.rows) * M.effort, self._work)
+        noise, earlier = NoiseFitting(float(system.b_norm)), list[tuple[Array, float]]()
         better: Preconditioner | Factor | None = None
-        price = math.inf
-
-        def is_due() -> bool:
-            return pacing.is_due(price, meter.iterations - first)
-
         while True:
-            ended = yield from until(method, is_due)
-            done, self._work = meter.iterations - first, pacing.work
+            ended = yield from until(method, pacing.is_pause_due)
+            self._work = pacing.work
             if isinstance(ended, Outcome):
-                if not (ended.is_success and solver.is_nearest):
-                    self._carry(solver)
-                return ended
-
-            if may_fit_noise and (yield from self._fits_noise(solver, noise, ended)):
+                break
+            if (yield from self._fits_noise(solver, noise, ended)):
                 return (yield from self._early_outcome(ended.conclude(Status.STALLED)))
-
-            if done >= pacing.due:
-                if not M.is_diagonal and pacing.due in _SETTLED:
-                    x, squares = solver.solution(), solver.step.rnorm**2
-                    if earlier and M.misleads(x - earlier[0], earlier[1] - squares):
-                        self._carry(solver)
-                        self._cache.rule_out(M)
-                        self._builders, self._start = self._cache.builders, system.x0
-                        return self._cache.plain
-                    earlier = x, squares
+            if pacing.is_review_due:
+                if pacing.due in _SETTLED and _is_misled(solver, earlier):
+                    return self._start_again(solver)
                 _forecast(pacing, solver)
-
-            if self._is_lsqr or (system.stops_at_noise and done < _REGULARISING_ITERATIONS):
+            is_regularising = system.stops_at_noise and pacing.iterations < _REGULARISING_ITERATIONS
+            if self._is_lsqr or is_regularising:
                 continue
-            budget = pacing.allowance(done)
-            better = better or (yield from self._build(self._builders, budget, ended))
+            better = better or (yield from self._build(self._builders, pacing.allowance, ended))
             if better and not self._spoils(better, solver):
                 self._carry(solver)
                 return better
-            price = math.inf if better else self._setup.cheapest(self._builders)[1]
+            pacing.price = math.inf if better else self._setup.cheapest(self._builders)[1]
+        if not (ended.is_success and solver.is_nearest):
+            self._carry(solver)
+        return ended
+
+    def _start_again(self, solver: RestartedLsqr) -> Preconditioner:
+        """From x0, and without this solver's preconditioner."""
+        self._carry(solver)
+        self._cache.rule_out(solver.M)
+        self._builders = self._cache.builders
+        self._start = self._system.x0
+        return self._cache.plain
 
     def _carry(self, solver: RestartedLsqr) -> None:
         """Keep its x, to show meanwhile and for the next solver to start from."""
@@ -312,18 +317,19 @@ class LeastSquares:
         self, solver: RestartedLsqr, noise: NoiseFitting, shown: Progress
     ) -> Work[bool]:
         """A matrix that a factor resolves is solved regardless, as `lstsq` would solve it."""
+        system = self._system
+        if system.maxiter or system.is_regularised or system.is_endless:
+            return False
         if solver.iterations < noise.due or solver.is_near_rounding:
             return False
-        column_norms = self._system.column_norms(6 if solver.M.scale is None else 32)
-        if not noise.is_seen(
-            solver.iterations, column_norms * solver.solution(), solver.step.rnorm
-        ):
+        x = system.column_norms(6 if solver.M.scale is None else 32) * solver.solution()
+        if not noise.is_seen(solver.iterations, x, solver.step.rnorm):
             return False
         self._carry(solver)
         yield shown._replace(activity="making a factor")
         if not (factor := self._factor_within(2 * solver.iterations)):
             return solver.iterations >= _NOISY_ITERATIONS
-        is_operator = self._system.rows.matrix_free
+        is_operator = system.rows.matrix_free
         return not factor.resolved or (is_operator and factor.factored_condition > _ILL_POSED)
 
     def _early_outcome(self, outcome: Outcome) -> Method:

@@ -7,6 +7,8 @@ at most `AHEAD` times the iterating, and one that is needed waits for at most it
 
 import math
 
+from .._method.protocol import Meter
+
 #: The most and the least that a set-up is allowed, as multiples of the iterating so far.
 AHEAD, BEHIND = 6.0, 0.5
 #: An iteration speeds up as it goes, so a forecast is taken to be too long by this factor.
@@ -16,33 +18,50 @@ _BIAS = 1.5
 class Pacing:
     """For one run of an iteration, whose steps take `each` nanoseconds. `before` came before it."""
 
-    def __init__(self, each: float, before: float) -> None:
+    def __init__(self, meter: Meter, each: float, before: float) -> None:
+        self._meter, self._first = meter, meter.iterations
         self._each, self._before = each, before
         #: The iteration of the next review: 2, 3, 4, 6, 8, 12, and so on.
         self.due = 2
+        #: The nanoseconds of the set-up that is waiting for its allowance.
+        self.price = math.inf
         #: At each review, the errors that the stopping tests judge.
         self._errors: dict[int, tuple[float, ...]] = {}
-        #: The nanoseconds of all the iterating, so far and by the forecast.
-        self.work = self._forecast = before
+        #: What `work` is expected to come to.
+        self._forecast = before
 
-    def allowance(self, iterations: int) -> float:
-        """What a set-up may take in all, after so many iterations."""
-        self.work = work = self._before + iterations * self._each
+    @property
+    def iterations(self) -> int:
+        return self._meter.iterations - self._first
+
+    @property
+    def work(self) -> float:
+        """The nanoseconds of all the iterating so far."""
+        return self._before + self.iterations * self._each
+
+    @property
+    def allowance(self) -> float:
+        """What a set-up may take in all."""
+        work = self.work
         if not self._errors:  # then it takes a middle way, and only when the work has doubled
-            return 2 * work * (iterations == self.due // 2)
+            return 2 * work if self.iterations == self.due // 2 else 0.0
         return min(max(self._forecast - work, BEHIND * work), AHEAD * work)
 
-    def is_due(self, price: float, iterations: int) -> bool:
-        """Whether it is time for a review, or for a set-up of this price."""
-        return price <= self.allowance(iterations) or iterations >= self.due
+    @property
+    def is_review_due(self) -> bool:
+        return self.iterations >= self.due
+
+    def is_pause_due(self) -> bool:
+        return self.is_review_due or self.price <= self.allowance
 
     def review(self, errors: tuple[float, ...] = (), goals: tuple[float, ...] = ()) -> None:
-        """When it is `due`. The iteration ends once any error meets its goal."""
+        """The iteration ends once any error meets its goal."""
         done = self.due
         if not errors:
             self.due *= 2
             return
-        self.due, self._errors[done] = done * 4 // 3 if done % 3 == 0 else done * 3 // 2, errors
+        self.due = done * 4 // 3 if done % 3 == 0 else done * 3 // 2
+        self._errors[done] = errors
         known = [self._errors[done // k] for k in (4, 2, 1) if done / k in self._errors]
         growth = min(map(_growth, zip(*known, strict=True), goals))
         self._forecast = self._before + (1 + (growth - 1) / _BIAS) * done * self._each

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._support.linalg import double
+from .._rows.normal import product
+from .._support.linalg import double, norms
 from .._support.threads import Lock
 from .._support.typing import Array, Norm
 from .._system import System
@@ -111,6 +112,20 @@ class Factor(abc.ABC):
         return None
 
 
+class SquareFactor(Factor):
+    """Of a square A that is not singular, so that the whole of a residual is error."""
+
+    @abc.abstractmethod
+    def solve(self, r: Array) -> Array:
+        """A^-1 r."""
+
+    def correction(self, system: System, x: Array, v: Array | float | None) -> Correction:
+        with np.errstate(all="ignore"):
+            r = system.b - (product(system.rows, x) if x.any() else x)
+        size = norms(r)
+        return Correction(size, size, size, self.solve(r))
+
+
 class TooLargeError(ValueError):
     """A factor would exceed the memory budget."""
 
@@ -154,6 +169,11 @@ class Builder(abc.ABC):
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self._lock = structure, Lock()
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether it was ruled out for another reason than the budget."""
+        return self.is_ruled_out and self.needs == math.inf
 
     @abc.abstractmethod
     def setup_cost(self, system: System) -> float:

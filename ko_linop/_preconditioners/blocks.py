@@ -11,14 +11,13 @@ import numpy as np
 
 from .._kernels import blocks as kernels
 from .._rows.base import Rows
-from .._rows.blocks import is_sparse
 from .._rows.normal import column_norms, is_in_range, unit_scale
 from .._support.linalg import double, norms, scale_rows
 from .._support.typing import Array
 from .._system import System
 from . import costs
 from .base import Budget, Factor, SteppedBuilder, Steps
-from .cholesky import suits_sparse
+from .cholesky import suits_sparse_kernels
 from .gram.base import GramFactor, with_null_space
 from .gram.nullspace import SURELY_NOT_NULL, noise_in_null_vectors, null_level, rank_tolerance
 from .gram.sides import ByColumns
@@ -132,7 +131,7 @@ class BlockBuilder(SteppedBuilder):
 
     def guess(self, system: System) -> float:
         rows = system.rows
-        if not (rows.allows_kernels and is_sparse(rows.resident) and suits_sparse(rows)):
+        if not suits_sparse_kernels(rows):
             return math.inf
         return costs.blocks_time(rows, np.full(1, rows.row_entries))
 

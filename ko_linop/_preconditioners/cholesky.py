@@ -73,15 +73,15 @@ def _steps(
     def make(damp: float, tolerance: float) -> GramFactor:
         return shifted_factor(B, cholesky if damp == cholesky.damp else plan.make(damp), tolerance)
 
-    is_wide = B.shape != rows.shape
-    factor = with_null_space(make, damp, FINEST if is_wide else rank_tolerance(dtype))
-    result: Factor = ByColumns(factor, B, damp)
-    is_doubtful = False
-    if is_wide:  # A A^H depends on the units of the columns. The dense factor can make up for that.
-        result = ByRows(factor, B, column_norms(rows) if B.in_memory() is None else row_norms(B))
-        result.resolved &= bool(damp) or result.has_true_rank(rank_tolerance(dtype))
-        result.rank = factor.rank if result.resolved and not damp else None
-        is_doubtful = factor.condition > 100 * BENIGN and fits_orthogonal_rows(B)
+    if B.shape == rows.shape:
+        factor = with_null_space(make, damp, rank_tolerance(dtype))
+        return None if not factor.resolved and fits_dense(rows) else ByColumns(factor, B, damp)
+    # A A^H depends on the units of the columns. The dense factor can make up for that.
+    factor = with_null_space(make, damp, FINEST)
+    result = ByRows(factor, B, column_norms(rows) if B.in_memory() is None else row_norms(B))
+    result.resolved &= bool(damp) or result.has_true_rank(rank_tolerance(dtype))
+    result.rank = factor.rank if result.resolved and not damp else None
+    is_doubtful = factor.condition > 100 * BENIGN and fits_orthogonal_rows(B)
     return None if (is_doubtful or not result.resolved) and fits_dense(rows) else result
 
 
@@ -92,6 +92,11 @@ def suits_sparse(rows: Rows) -> bool:
         return False
     is_modest = order <= _MODEST_ORDER and order**3 <= _ANALYSIS * rows.shape[0] * rows.row_entries
     return rows.is_sparse and not (is_modest and fits_dense(rows))
+
+
+def suits_sparse_kernels(rows: Rows) -> bool:
+    """Likewise, for a kind whose kernels read the rows where they are."""
+    return rows.allows_kernels and is_sparse(rows.resident) and suits_sparse(rows)
 
 
 def _tall(rows: Rows) -> Rows:
@@ -139,16 +144,14 @@ class BandBuilder(CholeskyBuilder):
 
     def guess(self, system: System) -> float:
         rows, (m, n) = system.rows, system.rows.shape
-        if not (rows.allows_kernels and is_sparse(rows.resident) and suits_sparse(rows)):
+        if not suits_sparse_kernels(rows):
             return math.inf
         return costs.band_time(rows, spans(rows.resident, sampled=True).max() * min(m / n, 1))
 
     @staticmethod
     def plan(rows: Rows) -> Steps[Plan | None]:
-        B, dtype = (
-            _sparse_and_tall(rows, as_matrix(rows.resident, rows.shape[1])),
-            double(rows.dtype),
-        )
+        B = _sparse_and_tall(rows, as_matrix(rows.resident, rows.shape[1]))
+        dtype = double(rows.dtype)
         n, width, budget = B.shape[1], int(spans(B.resident).max()), Budget(B.shape[1], rows.memory)
         budget.afford(2 * n * width * dtype.itemsize)
         yield (price := costs.band_time(rows, width))
@@ -170,24 +173,25 @@ class BandBuilder(CholeskyBuilder):
 class InPlaceBuilder(CholeskyBuilder):
     activity = "making a dense factor"
 
-    def guess(self, system: System) -> float:
+    def suits(self, system: System) -> bool:
         rows = system.rows
         # Gathering the columns of a wide A would take most of the budget by itself.
         is_wide = rows.shape[0] < rows.shape[1]
         is_gathered = is_wide and not rows.matrix_free and rows.in_memory() is None
-        if fits_dense(rows) or over(rows).sections or is_gathered:
+        return not (fits_dense(rows) or over(rows).sections or is_gathered)
+
+    def guess(self, system: System) -> float:
+        rows = system.rows
+        if not self.suits(system) or _in_place_bytes(rows) > rows.memory:
             return math.inf
-        self.needs = _in_place_bytes(rows)
-        return (
-            costs.dense_factor_time(rows, min(rows.shape))
-            if self.needs <= rows.memory
-            else math.inf
-        )
+        return costs.dense_factor_time(rows, min(rows.shape))
 
     @staticmethod
     def plan(rows: Rows) -> Steps[Plan | None]:
+        budget = Budget(min(rows.shape), rows.memory)
+        budget.afford(_in_place_bytes(rows))
         yield (price := costs.dense_factor_time(rows, min(rows.shape)))
-        B, budget = _tall(rows), Budget(min(rows.shape), rows.memory)
+        B = _tall(rows)
         if not is_in_range(B, column_norms(B) ** 2):
             return None
 
@@ -200,5 +204,5 @@ class InPlaceBuilder(CholeskyBuilder):
 
 
 def _in_place_bytes(rows: Rows) -> int:
-    """With room for the panels that the work is done in, and a block of rows."""
-    return min(rows.shape) ** 2 * double(rows.dtype).itemsize * 5 // 4 + BLOCK_BYTES
+    """With room for a block of rows."""
+    return InPlace.size(min(rows.shape), double(rows.dtype)) + BLOCK_BYTES

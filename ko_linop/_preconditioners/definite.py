@@ -9,11 +9,11 @@ from scipy import sparse
 from .._rows.base import Rows
 from .._rows.blocks import as_matrix
 from .._rows.normal import product
-from .._support.linalg import adjoint, double, norm, norms, scale_rows
+from .._support.linalg import adjoint, double, norm, scale_rows
 from .._support.typing import Array, Matrix
 from .._system import System
 from . import costs, laplacian
-from .base import Budget, Correction, Factor, Preconditioner, SteppedBuilder, Steps
+from .base import Budget, Factor, Preconditioner, SquareFactor, SteppedBuilder, Steps
 from .gram.analysis import analyse
 from .gram.cholesky import Banded, Cholesky, InPlace
 from .gram.nullspace import rank_tolerance
@@ -39,7 +39,7 @@ def slack(A: Matrix) -> Array:
     return 2 * A.diagonal().real - sizes @ np.ones(A.shape[1])
 
 
-class DefiniteFactor(Factor):
+class DefiniteFactor(SquareFactor):
     """Its condition number is that of A with unit diagonal."""
 
     def __init__(self, rows: Rows, C: Cholesky, column_norms: Array) -> None:
@@ -48,14 +48,13 @@ class DefiniteFactor(Factor):
         self.sigma_max = max(norm(C.scale * product(rows, C.scale * start)) / norm(start), 1.0)
         self.condition = self.factored_condition = max(self.sigma_max * C.kept / C.shift, 1.0)
 
-    def correction(self, system: System, x: Array, v: Array | float | None) -> Correction:
-        C, r = self._C, system.b - (product(system.rows, x) if x.any() else x)
-        size, dx = norms(r), C.backward(C.forward(scale_rows(C.scale, r)))
-        return Correction(size, size, size, scale_rows(C.scale, dx))
+    def solve(self, r: Array) -> Array:
+        C = self._C
+        return scale_rows(C.scale, C.backward(C.forward(scale_rows(C.scale, r))))
 
 
 class DefiniteBuilder(SteppedBuilder):
-    """If it is ruled out and `needs` no more memory, A is indefinite or singular."""
+    """If it `has_failed`, A is indefinite or singular."""
 
     is_exact, activity = True, "making a Cholesky factor"
 
@@ -81,7 +80,7 @@ def _exact_steps(rows: Rows, column_norms: Array, tolerance: float) -> Steps[Fac
     budget = Budget(n, rows.memory)
     C: Cholesky | None = None
     if not sparse.issparse(A):
-        budget.afford(n**2 * dtype.itemsize * 5 // 4)
+        budget.afford(InPlace.size(n, dtype))
         form = partial(np.array, adjoint(A) if A.flags.c_contiguous else A, dtype, order="F")
         C = InPlace(form, rows.memory, 0.0, _SHIFT)
     else:

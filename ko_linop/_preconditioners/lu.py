@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
 from .._rows.local import over
-from .._rows.normal import product
 from .._support.linalg import (
+    by_parts,
     column_squares,
     double,
     lapack_threads,
@@ -21,14 +21,14 @@ from .._support.threads import serial_blas
 from .._support.typing import Array
 from .._system import System
 from . import costs
-from .base import Builder, Correction, Factor
+from .base import Builder, SquareFactor
 from .gram.nullspace import null_level, rank_tolerance
 
 #: The least singular value must be so many times above counting as null, since it is an estimate.
 _MARGIN = 64
 
 
-class LU(Factor):
+class LU(SquareFactor):
     """Of A with its columns divided by `column_norms`, which is `unit` and is overwritten."""
 
     def __init__(self, unit: Array, column_norms: Array) -> None:
@@ -46,18 +46,13 @@ class LU(Factor):
         self.condition = self.factored_condition = max(self.sigma_max * inverse, 1.0)
 
     def _solve(self, r: Array, transposed: int = 0) -> Array:
-        if r.dtype.kind != self._lu.dtype.kind:
-            return self._solve(r.real) + 1j * self._solve(r.imag)
         getrs = get_lapack_funcs("getrs", (self._lu,))
         with serial_blas if r.ndim == 1 and len(r) >= 64 else lapack_threads(len(r)):
             # The wrapper shifts the pivots in place while it runs, and threads may share them.
             return getrs(self._lu, self._pivots.copy(), r, 1 - transposed)[0]
 
-    def correction(self, system: System, x: Array, v: Array | float | None) -> Correction:
-        with np.errstate(all="ignore"):
-            r = system.b - (product(system.rows, x) if x.any() else x)
-        size = norms(r)
-        return Correction(size, size, size, scale_rows(1 / self.column_norms, self._solve(r)))
+    def solve(self, r: Array) -> Array:
+        return scale_rows(1 / self.column_norms, by_parts(self._solve, r, self._lu.dtype))
 
 
 class LuBuilder(Builder):

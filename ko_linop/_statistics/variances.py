@@ -84,10 +84,8 @@ def variances(system: System, cache: SetupCache, wanted: Indices) -> tuple[Array
 def _by_factor(system: System, factor: Factor | None) -> Inverse | None:
     if not (factor and factor.resolved):
         return None
-    (m, n), column_norms = (
-        system.rows.shape,
-        np.where(factor.column_norms > 0, factor.column_norms, math.inf),
-    )
+    m, n = system.rows.shape
+    column_norms = np.where(factor.column_norms > 0, factor.column_norms, math.inf)
     z = scale_rows(1 / column_norms, np.random.default_rng(0).standard_normal((n, 2)))
     if isinstance(factor, ByColumns):
         gram = factor.factor
@@ -98,11 +96,8 @@ def _by_factor(system: System, factor: Factor | None) -> Inverse | None:
         own, null = system.with_rows(system.rows, b, x0=np.zeros((n, 2), dtype)), z.astype(dtype)
         for _ in range(2):
             null -= factor.correction(own, z - null, 0.0).dx
-        apply, condition, rounding = (
-            partial(scale_rows, column_norms**-2),
-            factor.factored_condition,
-            math.inf,
-        )
+        apply = partial(scale_rows, column_norms**-2)
+        condition, rounding = factor.factored_condition, math.inf
     parts = np.sqrt(column_squares(scale_rows(factor.column_norms, null).T))
     noise = min(max(64 * system.eps * (factor.condition or factor.factored_condition), 1e-10), 1e-3)
     is_determined = (parts <= noise * max(parts.max(), 1)) & (factor.column_norms > 0)

@@ -99,6 +99,11 @@ class InPlace(Cholesky):
         super().__init__(self._C.diagonal().real.copy(), damp, shift)
         del self._form
 
+    @staticmethod
+    def size(order: int, dtype: np.dtype) -> int:
+        """In bytes, with room for the panels that the work is done in."""
+        return order**2 * dtype.itemsize * 5 // 4
+
     def _factor(self, added: Array) -> bool:
         if self._is_spoilt:
             del self._C

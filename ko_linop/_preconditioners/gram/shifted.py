@@ -51,10 +51,8 @@ class ShiftedFactor(GramFactor):
         self._C, self.scale, self._weak = C, C.scale, weak
         self.sigma_max = _largest(rows, C)
         inverse = (C.shift * (1 / kept - 1)) ** -0.5 if kept > 0 else 1.0
-        product, level = (
-            partial(image, rows, C.damp, C.scale),
-            null_level(tolerance, self.sigma_max),
-        )
+        product = partial(image, rows, C.damp, C.scale)
+        level = null_level(tolerance, self.sigma_max)
         self._more, null = resolve(product, (self._forward, self._backward), weak.copy(), level)
         self.is_coarse = is_coarse(product, null, level)
         self.rank = int(np.count_nonzero(C.scale)) - null.shape[1]
