@@ -41,6 +41,7 @@ SECTIONS = {
     "estimates": estimates.regressions,
     "damping": estimates.chosen_damping,
     "equations": priors.equations,
+    "posed": priors.well_posed,
     "ridge": priors.ridge,
     "penalty": priors.penalty_scale,
     "tv": priors.total_variation,

@@ -36,7 +36,7 @@ def equations() -> Table:
             A, x = equation(size(200, 30))
             U, s, Vh = np.linalg.svd(A)
             filters = s / (s**2 + np.geomspace(1e-7 * s[0], s[0], 200)[:, None] ** 2)
-            for seed in range(200, 200 + size(36, 1)):
+            for seed in range(size(27, 1)):
                 b = inverse.noisy(A @ x, (0.001, 0.01, 0.05)[seed % 3], correlation, seed)
                 result, has_warned = _chosen(A, b, damp="auto")
                 error, best = norm(result.x - x), norm(filters * (b @ U) - Vh @ x, axis=1).min()
@@ -47,16 +47,34 @@ def equations() -> Table:
         yield [name, len(runs), figure(np.median(ratios)), figure(ratios.max()), *counts]
 
 
+def well_posed() -> Table:
+    """Of order 144. An error counts as the same if it is below 1e-8 of x."""
+    yield [
+        "noise",
+        "runs",
+        "over twice the error with no damping",
+        "of them in silence",
+        "warnings",
+    ]
+    for level in (0, 1e-6, 1e-4):
+        runs = []
+        for seed in range(size(5, 1)):
+            for A, x in inverse.well_posed(size(12, 4), np.random.default_rng(seed)):
+                b = inverse.noisy(A @ x, level, 0, 100 + seed)
+                result, has_warned = _chosen(A, b, damp="auto")
+                plain = max(norm(np.linalg.lstsq(A, b)[0] - x), 1e-8 * norm(x))
+                is_worse = norm(result.x - x) > 2 * plain
+                runs.append((is_worse, is_worse and not has_warned, has_warned))
+        yield [f"{level:g}", len(runs), *map(int, np.sum(runs, axis=0))]
+
+
 def ridge() -> Table:
-    """Correlated features with a mean of 1, and noise of half the signal."""
     yield ["shape", "median test error over `RidgeCV`'s", "the same, centred"]
     rng = np.random.default_rng(7)
-    for m, n in ((300, 40), (130, 120), (120, 125), (70, 280)):
+    for m, n in ((200, 30), (90, 80), (80, 84), (60, 300)):
         ratios = []
-        mixing = np.linalg.cholesky(0.6 ** abs(np.subtract.outer(range(n), range(n)))).T
         for _ in range(size(60, 1)):
-            X, x = 1 + rng.standard_normal((m + 2000, n)) @ mixing, rng.standard_normal(n)
-            y = X @ x + 0.5 * (X @ x).std() * rng.standard_normal(len(X))
+            X, y = inverse.regression(m + 2000, n, rng)
             for A, b in ((X, y), (X - X[:m].mean(axis=0), y - y[:m].mean())):
                 peer = RidgeCV(np.logspace(-3, 5, 60), fit_intercept=A is not X).fit(A[:m], b[:m])
                 ours = _chosen(A[:m], b[:m], damp="auto")[0].x
