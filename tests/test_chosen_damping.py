@@ -164,6 +164,59 @@ def test_on_a_well_posed_problem_it_does_no_harm(memory, shape, noise):
         assert norm(found - x) <= 1.03 * norm(np.linalg.pinv(A) @ b - x) + 1e-6
 
 
+def differences(kind):
+    line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(144, 144), format="csr")
+    return {
+        "line": line,
+        "grid": sparse.kronsum(line[:12, :12], line[:12, :12], "csr"),
+        "shifted": line + 0.05 * sparse.eye_array(144),
+        "steps": sparse.csr_array(np.diff(np.eye(144), axis=0, prepend=0, append=0)),
+    }[kind]
+
+
+@pytest.mark.parametrize("memory", [2**30, 2**14])
+@pytest.mark.parametrize("kind", ["line", "grid", "shifted", "steps"])
+def test_a_smooth_x_is_not_taken_for_noise_where_a_takes_differences(kind, memory):
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 144)
+    for x in (t**0, np.sin(5 * t), 1.0 * (t > 0.5), rng.random(144)):
+        order = rng.permutation(144)
+        A = 1e3 * differences(kind)[:, order]
+        with warnings.catch_warnings(action="ignore"):
+            result = solve(as_row_operator(A, memory=memory), A @ x[order], damp="auto")
+        assert result.damp == 0
+        assert_close(result.x, x[order], 1e-5)
+
+
+def test_noise_on_differences_needs_atol():
+    A, x = differences("line"), normal(np.random.default_rng(0), 144)
+    b = with_noise(A @ x, 0.05)
+    with pytest.warns(ConvergenceWarning, match="takes differences.*atol"):
+        assert solve(A, b, damp="auto").damp == 0
+    assert norm(solve(A, b, damp="auto", atol=norm(b - A @ x)).x - x) < 0.5 * norm(x)
+
+
+@pytest.mark.parametrize("memory", [2**30, 2**14])
+def test_a_wavelet_shrinks_a_constant_too_but_is_damped(memory):
+    lags = np.subtract.outer(range(300), range(300)) / 2
+    A, x = (1 - lags**2) * np.exp(-(lags**2) / 2), normal(np.random.default_rng(0), 300)
+    ridge = Ridge(A, b := with_noise(A @ x, 0.1))
+    found = solve(as_row_operator(A, memory=memory), b, damp="auto").x
+    assert norm(found - x) < 1.1 * min(norm(ridge.x(damp) - x) for damp in ridge.damps)
+
+
+@pytest.mark.parametrize("weak", [0, 6])
+def test_a_square_system_is_not_damped_in_silence_on_thin_evidence(weak):
+    """b is white, or the few weakest directions hold more than their share of x."""
+    rng = np.random.default_rng(0)
+    U, V = np.linalg.qr(normal(rng, (2, 200, 200)))[0]
+    s = np.r_[np.linspace(1, 0.3, 200 - weak), np.geomspace(1e-2, 1e-4, weak)]
+    for _ in range(8):
+        x = V @ (normal(rng, 200) * (np.maximum(0.01 / s, 1) if weak else 1 / s))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = solve(A := U * s @ V.T, A @ x, damp="auto")
+        assert result.damp == 0 or "atol" in str(caught[0].message)
+
+
 def test_no_clear_minimum_is_said():
     A, b, _ = system(200, 20, noise=0.5)
     noise = b - A @ np.linalg.lstsq(A, b)[0] + 1e-3 * b

@@ -32,6 +32,9 @@ _CAVEATS = {
     Caveat.NONE: "",
     Caveat.NO_NOISE_SEEN: f"{_UNCLEAR}: A can fit any b, and nothing shows that b is noisy.",
     Caveat.NOISE_IN_DOUBT: f"{_UNCLEAR}: A can fit any b, which may or may not be noisy. {_ADVICE}",
+    Caveat.DIFFERENCES: (
+        f"A takes differences, so noise in b cannot be told from a smooth x. {_ADVICE}"
+    ),
     Caveat.NO_SIGNAL: f"{_UNCLEAR}: it is best with the most, as if b held only noise. {_ADVICE}",
     Caveat.REGROWN: (
         "x had settled at a larger value and then grew again, so it may be fitting noise that is "

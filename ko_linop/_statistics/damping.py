@@ -7,7 +7,8 @@ from .._preconditioners import costs
 from .._preconditioners.dense import dense_time, order_of
 from .._support.typing import Array
 from .._system import System
-from .curves import exact_curves, iterated_curves
+from .curves import Curves, exact_curves, iterated_curves
+from .differences import DifferenceGuard
 from .rule import Caveat, Choice, choose
 
 #: After each iteration it yields its best value so far, and a function that gives an x - x0 with a
@@ -25,21 +26,28 @@ _FEWEST_ITERATIONS = 16
 def search_damp(system: System, noise: float, is_single: bool) -> Search:
     """b has columns and x0 is zero. `noise` is the norm of that in a column, or 0 if unknown."""
     rows = system.rows
+    guard = DifferenceGuard(rows, is_noise_known=noise > 0)
     time = dense_time(rows) + 12 * order_of(rows) ** 3 * costs.FACTOR_FLOP * costs.parts(rows) ** 2
     iterations = min(_FACTOR_ITERATIONS, 2 * (system.maxiter or _FACTOR_ITERATIONS))
     if time <= max(iterations * costs.iteration_time(rows), _FACTOR_TIME * (not rows.matrix_free)):
-        found = exact_curves(system, 2.0**-21 if is_single else _WEAKEST)
-        return (found and choose(found, rows.shape, noise)) or Choice(0.0)
+        if not (curves := exact_curves(system, 2.0**-21 if is_single else _WEAKEST)):
+            return Choice(0.0)
+        return guard.checked(choose(curves, rows.shape, noise), curves) or Choice(0.0)
     least = 0.0
     for done, (curves, solution) in enumerate(iterated_curves(system, is_sharp=noise > 0)):
-        choice = choose(curves, rows.shape, noise)
-        if choice and (curves.is_whole or done >= _FEWEST_ITERATIONS):
-            return choice
-        least = float(curves.damps[-1])
+        least, choice = float(curves.damps[-1]), choose(curves, rows.shape, noise)
+        is_ripe = curves.is_whole or done >= _FEWEST_ITERATIONS
         if not (choice or noise) and curves.squares[-1] <= system.rtol**2 * curves.squares[0]:
-            # Less would hardly change the fit. None is needed if no weak direction is left.
-            if curves.transition[-1] > curves.transition.max() / 10:
-                return Choice(least)
-            return choose(curves._replace(is_whole=True), rows.shape, noise) or Choice(0.0)
-        yield (choice.value if choice else least), solution
+            choice, is_ripe = _once_fitted(curves, rows.shape), True
+        if is_ripe and (checked := guard.checked(choice, curves)):
+            return checked
+        best = choice or Choice(least)
+        yield (guard.checked(best, curves) or best).value, solution
     return Choice(least, Caveat.UNFINISHED) if least else Choice(0.0)
+
+
+def _once_fitted(curves: Curves, shape: tuple[int, int]) -> Choice:
+    """Less damping would hardly change the fit. None is needed if no weak direction is left."""
+    if curves.transition[-1] > curves.transition.max() / 10:
+        return Choice(float(curves.damps[-1]))
+    return choose(curves._replace(is_whole=True), shape, 0.0) or Choice(0.0)

@@ -30,6 +30,8 @@ _VARIANCE = 7
 _GAIN, _CHANCE_GAIN = 0.15, 24
 #: Noise is seen once twice the log-likelihood of a white x has fallen by so much.
 _EVIDENCE = 8
+#: In a square A, this share of the directions may hold more of x than usual by accident.
+_FEW = 0.05
 #: Chance moves ln S by no more than the first number over sqrt(T), or in its place the second plus
 #: the third over T.
 _DEVIATIONS, _SURE, _SMALL_SAMPLE = 4, 0.8, 4
@@ -43,6 +45,8 @@ class Caveat(enum.Enum):
     #: A fits any b, and nothing suggests that b is noisy. Or something does, but too little.
     NO_NOISE_SEEN = enum.auto()
     NOISE_IN_DOUBT = enum.auto()
+    #: What looks like noise may as well be a smooth x, since A takes differences.
+    DIFFERENCES = enum.auto()
     #: The most damping is best.
     NO_SIGNAL = enum.auto()
     #: x had settled at more damping, and then grew again.
@@ -120,6 +124,11 @@ class Slopes:
         is_cheap = variances[1:] <= (1 + T[0] / _VARIANCE) * variances[0]
         return min(level, stop + int(np.argmin(np.append(is_cheap, False))))
 
+    def is_doubtful(self, place: int, m: int) -> bool:
+        """Whether the signal is never clear, or the noise is seen in only a few directions."""
+        is_ever_clear = (self.clear < self.S).any()
+        return bool(not is_ever_clear or self.F[place] - self.T[place] < _FEW * m)
+
     def has_regrown(self, place: int, m: int) -> bool:
         curves = self._curves
         sizes = np.log(np.maximum(curves.objectives - curves.squares, 1e-300) / curves.damps**2)
@@ -145,6 +154,8 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
     evidence, place = slopes.evidence_of_noise(m) * (1 + (m < n)), slopes.end_of_signal(m)
     if evidence >= 1 and place is not None and place < len(slopes.S):
         caveat = Caveat.REGROWN if slopes.has_regrown(place, m) else Caveat.NONE
+        if m == n and slopes.is_doubtful(place, m):
+            caveat = Caveat.NOISE_IN_DOUBT
         return Choice(float(slopes.damps[place]), caveat)
     if not curves.is_whole:
         return None
