@@ -35,6 +35,10 @@ class Ridge:
     def x(self, damp):
         return self.Vh.conj().T @ (self.along.T * self.s / (self.s**2 + damp**2)).T
 
+    def left_out(self, damp):
+        rest = np.linalg.inv(self.A @ self.A.T + damp**2 * np.eye(len(self.b)))
+        return norm(rest @ self.b / rest.diagonal())
+
     def score(self, damp):
         fitted = (self.s**2 / (self.s**2 + damp**2)).sum()
         return norm(self.b - self.A @ self.x(damp)) ** 2 / (len(self.b) - fitted) ** 2
@@ -90,6 +94,21 @@ def test_a_noisy_regression(m, n, mean, most):
         with warnings.catch_warnings(action="ignore"):
             errors.append(norm(solve(A, b, damp="auto").x - x) ** 2)
     assert np.median(errors) < most
+
+
+@pytest.mark.parametrize("shape", [(50, 20), (40, 42), (70, 280)])
+def test_correlated_features_predict_about_as_well_as_by_leaving_one_out(shape):
+    (m, n), ratios = shape, []
+    root = np.linalg.cholesky(0.9 ** abs(np.subtract.outer(range(n), range(n)))).T
+    for rng in map(np.random.default_rng, range(21)):
+        A, x = normal(rng, shape) @ root, normal(rng, n)
+        noise = 0.3 * norm(root @ x)
+        ridge = Ridge(A, b := A @ x + noise * normal(rng, m))
+        with warnings.catch_warnings(action="ignore"):
+            error = norm(root @ (solve(A, b, damp="auto").x - x))
+        peer = ridge.x(min(ridge.damps[150::5], key=ridge.left_out))
+        ratios.append((error**2 + noise**2) / (norm(root @ (peer - x)) ** 2 + noise**2))
+    assert np.median(ratios) < 1.2
 
 
 def test_a_mild_blur_with_noise_is_in_doubt():

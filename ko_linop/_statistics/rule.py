@@ -24,8 +24,10 @@ _SMOOTH_LEVEL = 2.4
 _DETAIL = 0.5
 #: A smooth x whose singular values spread so widely has either fine detail or noise.
 _ROUGH = 1.5
-#: That margin is given up for as long as this adds at most T over so much to the variance of x.
-_VARIANCE = 7
+#: x looks white while the mean square of its parts in transition has not fallen by this factor.
+_WHITE = 2
+#: The margin is then given up until the variance of x has grown by a share of T^2 over this.
+_VARIANCE = 3
 #: A later stretch of signal counts if it lowers the score by this share, plus so much over F.
 _GAIN, _CHANCE_GAIN = 0.15, 24
 #: Noise is seen once twice the log-likelihood of a white x has fallen by so much.
@@ -110,7 +112,7 @@ class Slopes:
         return stop - int(np.argmax(is_above[::-1]))
 
     def _without_margin(self, stop: int) -> int:
-        """Go on to where S is 1, if that adds little noise to x or a cluster lies ahead.
+        """Go on to where S is 1, if a cluster lies ahead, or x looks white and gains little noise.
 
         Between a large singular value and a cluster, T is small and so the margin is large. The
         sign of a cluster is that T then grows faster than 1 / damp.
@@ -120,8 +122,12 @@ class Slopes:
         growth = (T * damps)[T.argmin() :]
         if T[-1] > _CLUSTER and growth.max() > 1.1 * growth[0]:
             return level
+        curves = self._curves
+        parts = (curves.squares / curves.damps**2 / curves.transition)[: stop + 1]
+        if (np.maximum.accumulate(parts) > _WHITE * parts).any():
+            return stop
         variances = T / damps**2
-        is_cheap = variances[1:] <= (1 + T[0] / _VARIANCE) * variances[0]
+        is_cheap = variances[1:] <= (1 + T[0] ** 2 / _VARIANCE) * variances[0]
         return min(level, stop + int(np.argmin(np.append(is_cheap, False))))
 
     def is_doubtful(self, place: int, m: int) -> bool:
