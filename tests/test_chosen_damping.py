@@ -236,6 +236,14 @@ def test_a_square_system_is_not_damped_in_silence_on_thin_evidence(weak):
         assert result.damp == 0 or "atol" in str(caught[0].message)
 
 
+def test_an_equation_of_the_second_kind_is_not_damped():
+    t = np.linspace(0, 1, 144)
+    A = np.eye(144) - np.exp(-abs(t - t[:, None])) / 48
+    for x in normal(np.random.default_rng(0), (8, 144)).cumsum(axis=1):
+        with warnings.catch_warnings(action="ignore"):
+            assert_close(solve(A, A @ x, damp="auto").x, x, 1e-9)
+
+
 def test_no_clear_minimum_is_said():
     A, b, _ = system(200, 20, noise=0.5)
     noise = b - A @ np.linalg.lstsq(A, b)[0] + 1e-3 * b

@@ -9,7 +9,7 @@ rest must write down new ones.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import linalg, signal, special
+from scipy import signal, special
 
 Equation = Callable[[int], tuple[np.ndarray, np.ndarray]]
 
@@ -122,13 +122,59 @@ def groetsch(n: int) -> tuple[np.ndarray, np.ndarray]:
     return s * np.exp(-(s**2) / (4 * t)) / t**1.5, x
 
 
+def poisson(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A harmonic function on a circle, from its values on one inside it."""
+    s, t = _points(n, 0, 2 * np.pi)
+    return 1 / (1.49 - 1.4 * np.cos(s - t)), np.exp(np.cos(2 * t)) + np.sin(t)
+
+
+def twomey(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sounding the atmosphere."""
+    s, t = _points(n)
+    return 20 * s * t * np.exp(-20 * s * t), 1 + 4 * (t - 0.5) ** 2
+
+
+def symm(n: int) -> tuple[np.ndarray, np.ndarray]:
+    s, t = _points(n, 0, 2 * np.pi)
+    return -np.log(np.hypot(np.sin((s - t) / 2), 1 / n)), 1 + np.cos(3 * t) * np.sin(t / 2)
+
+
+def beam(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The load on a cantilever, from its deflection."""
+    s, t = _points(n)
+    near, far = np.minimum(s, t), np.maximum(s, t)
+    return near**2 * (3 * far - near), np.sin(np.pi * t) ** 2
+
+
+def backward_heat(n: int) -> tuple[np.ndarray, np.ndarray]:
+    s, t = _points(n, 0, np.pi)
+    k = np.arange(1, n + 1)
+    return np.sin(s * k) * np.exp(-0.02 * k**2) @ np.sin(s * k).T, np.minimum(t, np.pi - t) * t
+
+
+def fraunhofer(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of particles, from the light that they scatter."""
+    s, t = _points(n, 0.2, 5)
+    return (special.j1(s * t) * t / s) ** 2, np.exp(-8 * np.log(t / 2) ** 2)
+
+
+def motion(n: int) -> tuple[np.ndarray, np.ndarray]:
+    s, t = _points(n)
+    return 1.0 * (abs(s - t) < 0.043), np.sin(6 * t) ** 2 + (abs(t - 0.3) < 0.1)
+
+
+def potential(n: int) -> tuple[np.ndarray, np.ndarray]:
+    s, t = _points(n)
+    return 1 / np.hypot(s - t, 0.1), np.cos(10 * t) * (1 - t)
+
+
 TUNED: tuple[Equation, ...] = (
-    *(shaw, gravity, phillips, second_derivative, baart),
-    *(fox_goodwin, heat, wing, laplace, abel, blur),
+    *(shaw, gravity, phillips, second_derivative, baart, fox_goodwin, heat, wing, laplace, abel),
+    *(blur, lorentz, stieltjes, band_limited, picard, differentiation, hankel, baker, groetsch),
 )
 HELD_OUT: tuple[Equation, ...] = (
-    *(lorentz, stieltjes, band_limited, picard),
-    *(differentiation, hankel, baker, groetsch),
+    *(poisson, twomey, symm, beam),
+    *(backward_heat, fraunhofer, motion, potential),
 )
 
 
@@ -139,17 +185,18 @@ def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray
     def bands(order: int, *values: float) -> np.ndarray:
         return sum(v * np.eye(order, k=k) for k, v in enumerate(values, -(len(values) // 2)))
 
-    flow, links = bands(side, -1.4, 2, -0.6), np.triu(rng.random((n, n)) < 5 / n, 1) * 1.0
+    stiff, ring = bands(side, -1, 2, -1), np.roll(np.eye(n), 1, axis=1)
+    chain = rng.random((n, n)) * (rng.random((n, n)) < 0.1) + ring
     left, right = (np.linalg.qr(rng.standard_normal((n, n)))[0] for _ in range(2))
     for A in (
-        np.kron(flow, np.eye(side)) + np.kron(np.eye(side), flow),  # convection and diffusion
-        bands(n, 1, 4, 1),  # a cubic spline
-        bands(n, -8, 17, -8),  # an implicit step of the heat equation
-        np.diag(0.1 + (links + links.T).sum(axis=1)) - links - links.T,  # a grounded network
-        np.eye(n) - 3 / n * np.exp(-abs(s - t)),  # an equation of the second kind
-        left * np.geomspace(1, 0.01, n) @ right,
-        linalg.toeplitz(0.8 ** np.arange(n)),
-        np.vstack([bands(n, 0, -1, 1), np.eye(n)[::side]]),  # a levelling with some heights
+        np.kron(stiff, np.eye(side)) + 0.1 * np.kron(np.eye(side), stiff),  # anisotropic diffusion
+        bands(n, 1, 26, 66, 26, 1),  # a quintic spline
+        3 * np.eye(n) - 2 * ring,  # an implicit step of advection
+        np.eye(n) - 0.85 * chain / chain.sum(axis=1, keepdims=True),  # a Markov reward
+        np.eye(n) + 4 / n * np.cos(3 * s * t) * (s > t),  # Volterra's equation of the second kind
+        left * np.linspace(1, 0.02, n) @ right,
+        np.exp(-20 * (s - t) ** 2) + 0.1 * np.eye(n),  # kriging with a nugget
+        rng.standard_normal((n + side, n)),
     ):
         walk = np.cumsum(rng.standard_normal(n))
         for x in (rng.standard_normal(n), walk, np.exp(-t) * np.sin(8 * t), 1.0 + (t > 0.3)):
@@ -157,11 +204,10 @@ def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray
 
 
 def regression(m: int, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Features with heavy tails, five common factors and means. The noise is 0.7 of the signal."""
-    X = rng.standard_t(5, (m, n)) + rng.standard_normal((m, 5)) @ rng.normal(0, 0.5, (5, n))
-    X += rng.uniform(0, 1, n)
-    y = X @ rng.laplace(size=n)
-    return X, y + 0.7 * y.std() * rng.standard_normal(m)
+    """Counts in groups that share a rate, and few effects. The noise is 0.4 of the signal."""
+    X = rng.poisson(rng.gamma(2, size=(m, 8))[:, np.arange(n) % 8]) * rng.uniform(0.5, 2, n)
+    y = X @ (rng.standard_normal(n) * (np.arange(n) % 3 == 0))
+    return X, y + 0.4 * y.std() * rng.standard_normal(m)
 
 
 def noisy(b: np.ndarray, level: float, correlation: float, seed: int) -> np.ndarray:

@@ -29,7 +29,8 @@ def _chosen(A: Any, b: np.ndarray, **options: Any) -> tuple[ko_linop.Result, boo
 
 def equations() -> Table:
     """n is 200, and the noise 0.1%, 1% or 5%. Errors are over that at the best damping."""
-    yield ["noise", "runs", "median", "worst", "warnings", "worse than zero in silence"]
+    silent = "worse than zero in silence"
+    yield ["noise", "runs", "median", "worst", "warnings", silent, "worst with the noise as `atol`"]
     for correlation in (0, 0.5):
         runs = []
         for equation in inverse.HELD_OUT:
@@ -40,10 +41,12 @@ def equations() -> Table:
                 b = inverse.noisy(A @ x, (0.001, 0.01, 0.05)[seed % 3], correlation, seed)
                 result, has_warned = _chosen(A, b, damp="auto")
                 error, best = norm(result.x - x), norm(filters * (b @ U) - Vh @ x, axis=1).min()
-                runs.append((error / best, has_warned, error > norm(x) and not has_warned))
-        ratios, warned, silent = np.transpose(runs)
+                told = norm(_chosen(A, b, damp="auto", atol=norm(b - A @ x))[0].x - x)
+                is_bad = error > norm(x) and not has_warned
+                runs.append((error / best, has_warned, is_bad, told / best))
+        ratios, warned, bad, if_told = np.transpose(runs)
         name = f"lag-one correlation {correlation}" if correlation else "white"
-        counts = int(warned.sum()), int(silent.sum())
+        counts = int(warned.sum()), int(bad.sum()), figure(if_told.max())
         yield [name, len(runs), figure(np.median(ratios)), figure(ratios.max()), *counts]
 
 
@@ -71,7 +74,7 @@ def well_posed() -> Table:
 def ridge() -> Table:
     yield ["shape", "median test error over `RidgeCV`'s", "the same, centred"]
     rng = np.random.default_rng(7)
-    for m, n in ((200, 30), (90, 80), (80, 84), (60, 300)):
+    for m, n in ((150, 25), (70, 64), (110, 114), (50, 400)):
         ratios = []
         for _ in range(size(60, 1)):
             X, y = inverse.regression(m + 2000, n, rng)

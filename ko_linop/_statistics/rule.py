@@ -17,21 +17,21 @@ from .._support.typing import Array
 from .curves import Curves
 
 #: S is clearly above 1 if it is above the first number, plus the second over sqrt(T).
-_LEVEL, _MARGIN = 1.3, 2.5
+_LEVEL, _MARGIN = 1.3, 3.5
 #: For a white x, as in a regression, S = 1 is best. A plainly smooth one does better with this.
 _SMOOTH_LEVEL = 2.4
 #: Unless S is still above this share of what a white x would give, as sharp edges make it.
 _DETAIL = 0.5
 #: A smooth x whose singular values spread so widely has either fine detail or noise.
 _ROUGH = 1.5
+#: With no more spread than this, noise would hardly be magnified.
+_HARMLESS = 10
 #: x looks white while the mean square of its parts in transition has not fallen by this factor.
 _WHITE = 2
-#: The margin is then given up until the variance of x has grown by a share of T^2 over this.
-_VARIANCE = 3
 #: A later stretch of signal counts if it lowers the score by this share, plus so much over F.
 _GAIN, _CHANCE_GAIN = 0.15, 24
 #: Noise is seen once twice the log-likelihood of a white x has fallen by so much.
-_EVIDENCE = 8
+_EVIDENCE = 11
 #: In a square A, this share of the directions may hold more of x than usual by accident.
 _FEW = 0.05
 #: Chance moves ln S by no more than the first number over sqrt(T), or in its place the second plus
@@ -127,7 +127,7 @@ class Slopes:
         if (np.maximum.accumulate(parts) > _WHITE * parts).any():
             return stop
         variances = T / damps**2
-        is_cheap = variances[1:] <= (1 + T[0] ** 2 / _VARIANCE) * variances[0]
+        is_cheap = variances[1:] <= (1 + T[0] ** 2) * variances[0]
         return min(level, stop + int(np.argmin(np.append(is_cheap, False))))
 
     def is_doubtful(self, place: int, m: int) -> bool:
@@ -162,6 +162,8 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
         caveat = Caveat.REGROWN if slopes.has_regrown(place, m) else Caveat.NONE
         if m == n and slopes.is_doubtful(place, m):
             caveat = Caveat.NOISE_IN_DOUBT
+            if curves.is_whole and _spread(curves) < _HARMLESS:
+                return Choice(0.0, caveat)
         return Choice(float(slopes.damps[place]), caveat)
     if not curves.is_whole:
         return None
@@ -170,11 +172,15 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
         return Choice(float(curves.damps[0]) * has_spare_rows, Caveat.NO_SIGNAL)
     if evidence >= 1 or has_spare_rows:
         return Choice(0.0)
-    # The mean of s^2 over the undamped x, times that of 1 / s^2. A smooth x with no noise has 1.
-    R, penalty = curves.squares, curves.objectives[-1] - curves.squares[-1]
-    has_rough_part = slopes.smoothness.max() > 2 and R[0] * R[-1] > _ROUGH * penalty**2
+    has_rough_part = slopes.smoothness.max() > 2 and _spread(curves) > _ROUGH
     is_in_doubt = evidence > 0.5 or has_rough_part
     return Choice(0.0, Caveat.NOISE_IN_DOUBT if is_in_doubt else Caveat.NO_NOISE_SEEN)
+
+
+def _spread(curves: Curves) -> float:
+    """The mean of s^2 over the undamped x, times that of 1 / s^2. A smooth x has about 1."""
+    R = curves.squares
+    return float(R[0] * R[-1] / max(curves.objectives[-1] - R[-1], 1e-150) ** 2)
 
 
 def _at_noise(curves: Curves, noise: float) -> Choice | None:
