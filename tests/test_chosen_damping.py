@@ -236,12 +236,29 @@ def test_a_square_system_is_not_damped_in_silence_on_thin_evidence(weak):
         assert result.damp == 0 or "atol" in str(caught[0].message)
 
 
-def test_an_equation_of_the_second_kind_is_not_damped():
-    t = np.linspace(0, 1, 144)
-    A = np.eye(144) - np.exp(-abs(t - t[:, None])) / 48
-    for x in normal(np.random.default_rng(0), (8, 144)).cumsum(axis=1):
-        with warnings.catch_warnings(action="ignore"):
-            assert_close(solve(A, A @ x, damp="auto").x, x, 1e-9)
+@pytest.mark.parametrize("memory", [2**30, 2**14])
+def test_equations_of_the_second_kind_are_not_damped(memory):
+    s, t = np.linspace(0, 1, 144)[:, None], np.linspace(0, 1, 144)
+    for kernel in (-3 * np.exp(-abs(s - t)), 4 * np.cos(3 * s * t) * (s > t)):
+        A = np.eye(144) + kernel / 144
+        for x in normal(np.random.default_rng(0), (8, 144)).cumsum(axis=1):
+            with warnings.catch_warnings(action="ignore"):
+                found = solve(as_row_operator(A, memory=memory), A @ x, damp="auto").x
+            assert_close(found, x, 1e-8)
+
+
+@pytest.mark.parametrize(("kind", "level"), [("logarithmic", 1e-3), ("Abel's", 0.05)])
+def test_noise_is_seen_in_a_mildly_ill_posed_equation(kind, level):
+    s, t = np.linspace(0, 1, 500)[:, None], np.linspace(0, 1, 500)
+    A, x = -np.log(np.hypot(s - t, 5e-4)), 1 + np.sin(np.pi * t) ** 4
+    if kind == "Abel's":
+        A = np.maximum(s - t + 1 / 499, 0) ** 0.5 - np.maximum(s - t, 0) ** 0.5
+    ridge = Ridge(A, b := with_noise(A @ x, level))
+    best = min(norm(ridge.x(damp) - x) for damp in ridge.damps)
+    assert norm(solve(A, b, damp="auto").x - x) < 2.5 * best
+    rough = np.random.default_rng(0).random(500)
+    with warnings.catch_warnings(action="ignore"):
+        assert_close(solve(A, A @ rough, damp="auto").x, rough, 1e-8)
 
 
 def test_no_clear_minimum_is_said():

@@ -168,14 +168,62 @@ def potential(n: int) -> tuple[np.ndarray, np.ndarray]:
     return 1 / np.hypot(s - t, 0.1), np.cos(10 * t) * (1 - t)
 
 
+def radial(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The profile of a round flame, from its projection."""
+    s, t = _points(n)
+    outer, inner = (np.maximum((t + side / n) ** 2 - s**2, 0) ** 0.5 for side in (0.5, -0.5))
+    return outer - inner, (1 - t**2) ** 2 * (1 + 8 * t**2)
+
+
+def debye(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A spectrum of relaxation times, on a logarithmic scale."""
+    s, t = _points(n, -6, 6)
+    return 1 / np.cosh(s - t), np.exp(-((t + 1.5) ** 2)) + 0.7 * np.exp(-((t - 2) ** 2) / 2)
+
+
+def fermi(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Analytic continuation from imaginary time."""
+    s, t = _points(n)[0], _points(n, -4, 4)[1]
+    return np.exp(-10 * s * t) * special.expit(10 * t), np.exp(-((abs(t) - 1.2) ** 2))
+
+
+def tracer(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The input to an organ, from the concentration in it."""
+    s, t = _points(n)
+    lag = np.maximum(s - t + 0.5 / n, 0)
+    return lag * np.exp(-12 * lag), (5 * t) ** 2 * np.exp(-10 * t)
+
+
+def airy(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A slit."""
+    s, t = _points(n)
+    return np.sinc(14 * (s - t)) ** 2, 1 + np.cos(16 * t) * (t < 0.7)
+
+
+def moments(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Hausdorff's problem."""
+    t = _points(n)[1]
+    return t ** np.arange(n)[:, None], t * (1 - t) ** 2
+
+
+def magnetic(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A layer of dipoles, from the field above it."""
+    s, t = _points(n)
+    return (0.02 - (s - t) ** 2) / (0.01 + (s - t) ** 2) ** 2.5, np.sin(2 * np.pi * t) ** 3
+
+
+def planck(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The temperatures of a body, from its radiation."""
+    s, t = _points(n, 0.1, 20)[0], _points(n, 0.5, 4)[1]
+    return s**3 / np.expm1(s / t), np.exp(-2 * (t - 2) ** 2)
+
+
 TUNED: tuple[Equation, ...] = (
     *(shaw, gravity, phillips, second_derivative, baart, fox_goodwin, heat, wing, laplace, abel),
     *(blur, lorentz, stieltjes, band_limited, picard, differentiation, hankel, baker, groetsch),
+    *(poisson, twomey, symm, beam, backward_heat, fraunhofer, motion, potential),
 )
-HELD_OUT: tuple[Equation, ...] = (
-    *(poisson, twomey, symm, beam),
-    *(backward_heat, fraunhofer, motion, potential),
-)
+HELD_OUT: tuple[Equation, ...] = radial, debye, fermi, tracer, airy, moments, magnetic, planck
 
 
 def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -185,18 +233,17 @@ def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray
     def bands(order: int, *values: float) -> np.ndarray:
         return sum(v * np.eye(order, k=k) for k, v in enumerate(values, -(len(values) // 2)))
 
-    stiff, ring = bands(side, -1, 2, -1), np.roll(np.eye(n), 1, axis=1)
-    chain = rng.random((n, n)) * (rng.random((n, n)) < 0.1) + ring
-    left, right = (np.linalg.qr(rng.standard_normal((n, n)))[0] for _ in range(2))
+    springs = np.eye(n + 1, n) - np.eye(n + 1, n, k=-1)
+    stencil, noise = bands(side, 1, 4, 1), rng.standard_normal((n, n))
     for A in (
-        np.kron(stiff, np.eye(side)) + 0.1 * np.kron(np.eye(side), stiff),  # anisotropic diffusion
-        bands(n, 1, 26, 66, 26, 1),  # a quintic spline
-        3 * np.eye(n) - 2 * ring,  # an implicit step of advection
-        np.eye(n) - 0.85 * chain / chain.sum(axis=1, keepdims=True),  # a Markov reward
-        np.eye(n) + 4 / n * np.cos(3 * s * t) * (s > t),  # Volterra's equation of the second kind
-        left * np.linspace(1, 0.02, n) @ right,
-        np.exp(-20 * (s - t) ** 2) + 0.1 * np.eye(n),  # kriging with a nugget
-        rng.standard_normal((n + side, n)),
+        springs.T * rng.uniform(0.2, 5, n + 1) @ springs,  # a rod of uneven stiffness
+        np.kron(stencil, stencil),  # a mass matrix
+        bands(n, -0.3, 0, 0, 1, -0.5, 0, 0),  # an autoregression
+        np.eye(n) + np.triu(noise) / side,
+        np.eye(n) - 0.9 / n * np.cos(4 * (s - t)),  # an equation of the second kind
+        noise @ noise.T / n + 0.2 * np.eye(n),  # a covariance
+        1 / (1 + abs(n * (s - t))),
+        np.polynomial.chebyshev.chebvander(np.cos(np.pi * t**1.01), n - 1),
     ):
         walk = np.cumsum(rng.standard_normal(n))
         for x in (rng.standard_normal(n), walk, np.exp(-t) * np.sin(8 * t), 1.0 + (t > 0.3)):
@@ -204,10 +251,11 @@ def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray
 
 
 def regression(m: int, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Counts in groups that share a rate, and few effects. The noise is 0.4 of the signal."""
-    X = rng.poisson(rng.gamma(2, size=(m, 8))[:, np.arange(n) % 8]) * rng.uniform(0.5, 2, n)
-    y = X @ (rng.standard_normal(n) * (np.arange(n) % 3 == 0))
-    return X, y + 0.4 * y.std() * rng.standard_normal(m)
+    """Features whose variances fall, in a random basis. The noise is 0.6 of the signal."""
+    basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    X = 0.3 + rng.standard_normal((m, n)) * np.arange(1, n + 1) ** -0.5 @ basis
+    y = X @ rng.standard_normal(n)
+    return X, y + 0.6 * y.std() * rng.standard_normal(m)
 
 
 def noisy(b: np.ndarray, level: float, correlation: float, seed: int) -> np.ndarray:

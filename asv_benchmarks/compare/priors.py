@@ -27,27 +27,28 @@ def _chosen(A: Any, b: np.ndarray, **options: Any) -> tuple[ko_linop.Result, boo
         return ko_linop.solve(A, b, **options), bool(caught)
 
 
+def _errors(equation: inverse.Equation, correlation: float) -> Iterator[tuple[float, bool, bool]]:
+    """For each run: the error over the best, and whether it warned, or was bad and did not."""
+    A, x = equation(size(200, 30))
+    U, s, Vh = np.linalg.svd(A)
+    filters = s / (s**2 + np.geomspace(1e-7 * s[0], s[0], 200)[:, None] ** 2)
+    for seed in range(size(27, 1)):
+        b = inverse.noisy(A @ x, (0.001, 0.01, 0.05)[seed % 3], correlation, seed)
+        result, has_warned = _chosen(A, b, damp="auto")
+        error, best = norm(result.x - x), norm(filters * (b @ U) - Vh @ x, axis=1).min()
+        yield error / best, has_warned, error > norm(x) and not has_warned
+
+
 def equations() -> Table:
     """n is 200, and the noise 0.1%, 1% or 5%. Errors are over that at the best damping."""
-    silent = "worse than zero in silence"
-    yield ["noise", "runs", "median", "worst", "warnings", silent, "worst with the noise as `atol`"]
-    for correlation in (0, 0.5):
-        runs = []
-        for equation in inverse.HELD_OUT:
-            A, x = equation(size(200, 30))
-            U, s, Vh = np.linalg.svd(A)
-            filters = s / (s**2 + np.geomspace(1e-7 * s[0], s[0], 200)[:, None] ** 2)
-            for seed in range(size(27, 1)):
-                b = inverse.noisy(A @ x, (0.001, 0.01, 0.05)[seed % 3], correlation, seed)
-                result, has_warned = _chosen(A, b, damp="auto")
-                error, best = norm(result.x - x), norm(filters * (b @ U) - Vh @ x, axis=1).min()
-                told = norm(_chosen(A, b, damp="auto", atol=norm(b - A @ x))[0].x - x)
-                is_bad = error > norm(x) and not has_warned
-                runs.append((error / best, has_warned, is_bad, told / best))
-        ratios, warned, bad, if_told = np.transpose(runs)
-        name = f"lag-one correlation {correlation}" if correlation else "white"
-        counts = int(warned.sum()), int(bad.sum()), figure(if_told.max())
-        yield [name, len(runs), figure(np.median(ratios)), figure(ratios.max()), *counts]
+    counted = ["over 5", "warnings", "worse than zero in silence"]
+    yield ["equations", "noise", "runs", "median", "worst", *counted]
+    for name, group in (("held out", inverse.HELD_OUT), ("tuned on", inverse.TUNED)):
+        for noise, correlation in (("white", 0), ("lag-one correlation 0.5", 0.5)):
+            runs = [run for equation in group for run in _errors(equation, correlation)]
+            ratios, warned, bad = np.transpose(runs)
+            counts = (int(np.sum(found)) for found in (ratios > 5, warned, bad))
+            yield [name, noise, len(runs), figure(np.median(ratios)), figure(max(ratios)), *counts]
 
 
 def well_posed() -> Table:
@@ -74,7 +75,7 @@ def well_posed() -> Table:
 def ridge() -> Table:
     yield ["shape", "median test error over `RidgeCV`'s", "the same, centred"]
     rng = np.random.default_rng(7)
-    for m, n in ((150, 25), (70, 64), (110, 114), (50, 400)):
+    for m, n in ((240, 35), (84, 78), (96, 100), (64, 256)):
         ratios = []
         for _ in range(size(60, 1)):
             X, y = inverse.regression(m + 2000, n, rng)

@@ -50,6 +50,8 @@ class Curves(NamedTuple):
     transition: Array
     #: Whether less damping would change nothing more.
     is_whole: bool
+    #: From `_flatness`, if the singular values are known.
+    flatness: float = 0.0
 
 
 def _usable(arrays: tuple[Array, ...], is_whole: bool) -> Curves:
@@ -93,7 +95,20 @@ def exact_curves(system: System, tolerance: float) -> Curves | None:
     left = 1 / (1 + (singular / damps[:, None]) ** 2)
     sums, spare = (rest + left**2 @ power, rest + left @ power), m - factor.rank
     traces = spare + left.sum(axis=1), (left * (1 - left)).sum(axis=1)
-    return _usable((damps, *sums, *traces), is_whole=True)
+    curves = _usable((damps, *sums, *traces), is_whole=True)
+    return curves._replace(flatness=_flatness(singular, power))
+
+
+def _flatness(singular: Array, power: Array) -> float:
+    """Twice the log-likelihood that the weak directions hold white noise, over that of a white x.
+
+    The singular values rise. The weak ones are the first quarter, or any more that give a higher
+    ratio. In the curves, a large smooth part of x would drown this.
+    """
+    squares, power = singular**2, np.maximum(power, DOUBLE_EPS**2 * power.max() + 1e-100)
+    counts = np.arange(1, len(power) + 1)
+    ratios = counts * np.log(np.cumsum(power / squares) / np.cumsum(power))
+    return float((ratios + np.cumsum(np.log(squares)))[len(power) // 4 :].max())
 
 
 def _until_exhausted(steps: Iterator[Step]) -> Iterator[Step]:

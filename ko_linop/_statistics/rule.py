@@ -24,8 +24,8 @@ _SMOOTH_LEVEL = 2.4
 _DETAIL = 0.5
 #: A smooth x whose singular values spread so widely has either fine detail or noise.
 _ROUGH = 1.5
-#: With no more spread than this, noise would hardly be magnified.
-_HARMLESS = 10
+#: A square A with no more spread than this hardly magnifies noise. The second is for thin evidence.
+_HARMLESS, _MILD = 2, 10
 #: x looks white while the mean square of its parts in transition has not fallen by this factor.
 _WHITE = 2
 #: A later stretch of signal counts if it lowers the score by this share, plus so much over F.
@@ -91,7 +91,8 @@ class Slopes:
         shares = _between(curves.squares / np.maximum(curves.objectives, 1e-300))
         deviance = np.cumsum((m * shares - self.F) * self._steps)
         fall = (deviance - np.minimum.accumulate(deviance)).max()
-        return float(max(fall / _EVIDENCE, -self.smoothness.min()))
+        likelihood = max(fall, curves.flatness / 2)  # that is the best of many tries
+        return float(max(likelihood / _EVIDENCE, -self.smoothness.min()))
 
     def end_of_signal(self, m: int) -> int | None:
         """The place just after the last stretch of signal that counts, if there is any."""
@@ -160,10 +161,10 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
     evidence, place = slopes.evidence_of_noise(m) * (1 + (m < n)), slopes.end_of_signal(m)
     if evidence >= 1 and place is not None and place < len(slopes.S):
         caveat = Caveat.REGROWN if slopes.has_regrown(place, m) else Caveat.NONE
-        if m == n and slopes.is_doubtful(place, m):
-            caveat = Caveat.NOISE_IN_DOUBT
-            if curves.is_whole and _spread(curves) < _HARMLESS:
-                return Choice(0.0, caveat)
+        is_doubtful = m == n and slopes.is_doubtful(place, m)
+        if m == n and _spread_of_a(curves, m) < (_MILD if is_doubtful else _HARMLESS):
+            return Choice(0.0, Caveat.NOISE_IN_DOUBT)
+        caveat = Caveat.NOISE_IN_DOUBT if is_doubtful else caveat
         return Choice(float(slopes.damps[place]), caveat)
     if not curves.is_whole:
         return None
@@ -172,13 +173,19 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
         return Choice(float(curves.damps[0]) * has_spare_rows, Caveat.NO_SIGNAL)
     if evidence >= 1 or has_spare_rows:
         return Choice(0.0)
-    has_rough_part = slopes.smoothness.max() > 2 and _spread(curves) > _ROUGH
+    has_rough_part = slopes.smoothness.max() > 2 and _spread_of_x(curves) > _ROUGH
     is_in_doubt = evidence > 0.5 or has_rough_part
     return Choice(0.0, Caveat.NOISE_IN_DOUBT if is_in_doubt else Caveat.NO_NOISE_SEEN)
 
 
-def _spread(curves: Curves) -> float:
-    """The mean of s^2 over the undamped x, times that of 1 / s^2. A smooth x has about 1."""
+def _spread_of_a(curves: Curves, m: int) -> float:
+    """The mean of s^2 times that of 1 / s^2, or infinity if that is not known yet."""
+    F, damps = curves.freedom, curves.damps
+    return (m - F[0]) * F[-1] * (damps[0] / damps[-1] / m) ** 2 if curves.is_whole else math.inf
+
+
+def _spread_of_x(curves: Curves) -> float:
+    """The same, with means over the undamped x. A smooth x with no noise has about 1."""
     R = curves.squares
     return float(R[0] * R[-1] / max(curves.objectives[-1] - R[-1], 1e-150) ** 2)
 
