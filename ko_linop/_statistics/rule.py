@@ -157,15 +157,17 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
     if len(curves.damps) < 3:
         return Choice(0.0) if curves.is_whole else None
     (m, n), slopes = shape, Slopes(curves)
+    spread = _spread_of_a(curves, m)
+    if m == n and spread < _HARMLESS:
+        return Choice(0.0, Caveat.NO_NOISE_SEEN)
     # Exact data do not determine x if A is wide, so there is less to lose by damping.
     evidence, place = slopes.evidence_of_noise(m) * (1 + (m < n)), slopes.end_of_signal(m)
     if evidence >= 1 and place is not None and place < len(slopes.S):
+        damp = float(slopes.damps[place])
         caveat = Caveat.REGROWN if slopes.has_regrown(place, m) else Caveat.NONE
-        is_doubtful = m == n and slopes.is_doubtful(place, m)
-        if m == n and _spread_of_a(curves, m) < (_MILD if is_doubtful else _HARMLESS):
-            return Choice(0.0, Caveat.NOISE_IN_DOUBT)
-        caveat = Caveat.NOISE_IN_DOUBT if is_doubtful else caveat
-        return Choice(float(slopes.damps[place]), caveat)
+        if m == n and slopes.is_doubtful(place, m):
+            return Choice(0.0 if spread < _MILD else damp, Caveat.NOISE_IN_DOUBT)
+        return Choice(damp, caveat)
     if not curves.is_whole:
         return None
     has_spare_rows = bool(curves.freedom[-1] - curves.transition[-1] > 0.5)
