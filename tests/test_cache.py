@@ -67,15 +67,17 @@ print(ko_linop.solve([[2.0]], [4.0]).x, len(ko_linop._kernels.cache.folders()))
     assert run_python(renamed, env=environment()) == "[2.] 1\n"
 
 
-@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-99] + data[-99:][::-1]])
-def test_a_damaged_cache_is_repaired(tmp_path, damage):
+def test_a_damaged_cache_is_repaired(tmp_path):
     variables = environment(NUMBA_CACHE_DIR=tmp_path)
     run_python(CALL, env=variables)
-    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    files = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     assert files
-    for path in files:
-        path.write_bytes(damage(path.read_bytes()))
-    assert [run_python(CALL, env=variables) for _ in range(2)] == ["25.0 True\n", "25.0 False\n"]
+    for damage in (lambda data: b"", lambda data: data[:-99] + data[-99:][::-1]):
+        for path, data in files.items():
+            path.write_bytes(damage(data))
+        assert run_python(CALL, env=variables) == "25.0 True\n"
+        assert all(path.read_bytes() != damage(data) for path, data in files.items())
+    assert run_python(CALL, env=variables) == "25.0 False\n"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs resource limits")

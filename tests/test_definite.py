@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 
 from ko_linop import Status, as_row_operator, prepare, solve
 
-from .helpers import assert_close, nearest, normal
+from .helpers import assert_close, nearest, normal, one_thread
 
 
 def laplacian(*sides, edges="dirichlet"):
@@ -48,16 +48,18 @@ def test_a_long_chain_whose_square_would_be_singular():
 
 @pytest.mark.parametrize("n", [100, 101, 1024, 1025])
 @pytest.mark.parametrize("dtype", ["d", "D"])
-@pytest.mark.parametrize("order", "CF")
-def test_a_kernel_matrix(n, dtype, order):
+def test_a_kernel_matrix(n, dtype):
     t = np.linspace(0, 9, n)
-    A = np.exp(-((t - t[:, None]) ** 2) + 1j * (t - t[:, None])) + 1e-4 * np.eye(n)
-    A, b = np.array(A if dtype == "D" else A.real, order=order), noise(n, dtype)
-    before, result = A.copy(), solve(A, b)
-    assert (result.status, result.rank) == (Status.CONVERGED, n)
-    assert_close(result.x, np.linalg.solve(A, b), 1e-7)
-    assert 0.03 < result.condition / np.linalg.cond(A) < 3
-    assert (before == A).all()
+    kernel = np.exp(-((t - t[:, None]) ** 2) + 1j * (t - t[:, None])) + 1e-4 * np.eye(n)
+    kernel, b = kernel if dtype == "D" else kernel.real, noise(n, dtype)
+    with one_thread():
+        x, eigenvalues = np.linalg.solve(kernel, b), np.linalg.eigvalsh(kernel)
+    for order in "CF":
+        result = solve(A := np.array(kernel, order=order), b)
+        assert (result.status, result.rank) == (Status.CONVERGED, n)
+        assert_close(result.x, x, 1e-7)
+        assert 0.03 < result.condition * eigenvalues[0] / eigenvalues[-1] < 3
+        assert (kernel == A).all()
 
 
 @pytest.mark.usefixtures("kernels")
