@@ -12,7 +12,7 @@ from ko_linop._kernels import sampled
 from ko_linop._preconditioners.cholesky import SparseBuilder
 from ko_linop._preconditioners.laplacian import LaplacianBuilder
 
-from . import stress
+from . import judge, stress
 from .graphs import comparisons, fixed_effects, grid, treated_as_large
 from .helpers import assert_close, nearest, normal, peak_memory
 from .test_sparse_factor import expander
@@ -155,3 +155,17 @@ def test_dask_scales_too_without_bringing_the_rows_to_the_client():
     result = solve(as_row_operator(da.from_array(A, (600, -1)), memory=2**17), b, rtol=1e-9)
     assert_close(result.x, nearest(A, b, np.zeros(150)), 1e-7)
     assert result.iterations < 300
+
+
+@pytest.mark.parametrize("seed", [15, 104, 127, 156])
+def test_a_singular_value_below_rounding_leaves_no_null_vector_in_silence(seed):
+    """It is that small once the dependent columns share a scale."""
+    rng = np.random.default_rng(seed)
+    A = fixed_effects(rng, 25, 12, industries=4).toarray()
+    A = np.c_[A, A @ (7 * normal(rng, A.shape[1])) + 2e-7 * normal(rng, len(A))]
+    A *= 10 ** rng.uniform(-2, 2, (len(A), 1))
+    b = A @ normal(rng, A.shape[1]) + normal(rng, len(A))
+    case = judge.Case(A, b, np.zeros(A.shape[1]), 0.0, 1e-8, "csr")
+    with treated_as_large():
+        assert judge.verdict(case) in ("ok", "gave up")
+    assert judge.verdict(case) == "ok"

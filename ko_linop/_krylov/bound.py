@@ -73,6 +73,16 @@ class ErrorBound:
             if serial_blas.is_complete:  # the estimate's norms call BLAS
                 self._estimate.allow(self._steps_beside + _LEAD)
 
+    @property
+    def has_met_null(self) -> bool:
+        """Whether LSQR has gone below its own rounding, where it cannot tell weak from null.
+
+        The fit is then right, but x may hold a huge null vector.
+        """
+        may_drift = self.spectrum and self.spectrum.has_unknown_null and not self._system.damp
+        eps = np.finfo(self._M.working_dtype(self._system)).eps
+        return bool(may_drift and self.sigma_min < eps * self.sigma_max)
+
     def stop(self) -> None:
         """Call off a second thread that has fallen behind."""
         if self._steps_beside:

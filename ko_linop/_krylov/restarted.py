@@ -241,4 +241,7 @@ class RestartedLsqr:
             # In single precision the estimate cannot tell weak from null.
             is_coarse=bool(spectrum and spectrum.has_unknown_null and is_single(system.b.dtype)),
         )
-        return test.outcome("lsqr", reason, diagnostics)
+        outcome = test.outcome("lsqr", reason, diagnostics)
+        if outcome.status is Status.LEAST_SQUARES and self._bound.has_met_null:
+            return outcome._replace(status=reason, diagnostics=diagnostics)
+        return outcome

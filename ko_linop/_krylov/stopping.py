@@ -4,7 +4,7 @@
 CONVERGED      |r| is within the tolerance, which `_method/effort.py` may relax.
 LEAST_SQUARES  The error |A (x - x*)| is at most rtol |r|. Or it has stopped falling, and is no
                more than rounding could cause.
-STALLED        It has stopped falling short of that, or LSQR is only fitting noise.
+STALLED        It has stopped falling short of that, or LSQR is fitting noise or `has_met_null`.
 BREAKDOWN      A norm is not finite.
 =============  ================================================================================
 
