@@ -65,12 +65,3 @@ def avoid_last_two(draws: Indices, last: Indices) -> None:
         i += i >= min(last[0], last[1])
         i += i >= max(last[0], last[1])
         draws[k], last[0], last[1] = i, last[1], i
-
-
-@kernel
-def scale_each_row(A: Array, factors: Array, out: Array) -> None:
-    """``out = factors[:, None] * A``, for which NumPy is slow if the rows are short."""
-    for i in range(len(factors)):
-        factor, source, target = factors[i], A[i], out[i]
-        for j in range(len(source)):
-            target[j] = factor * source[j]

@@ -7,7 +7,7 @@ import numpy as np
 from .._method.protocol import Diagnostics, Meter, Method, Outcome, Progress
 from .._preconditioners.base import Correction, Factor
 from .._result import Status
-from .._support.linalg import double, weighted_norms
+from .._support.linalg import double, norms, scale_rows
 from .._support.typing import Array
 from .._system import System
 from .stopping import Accuracy, StoppingTest, attainable_error
@@ -66,7 +66,7 @@ def accuracy_by(
     """An x beyond the `largest` size, with unit columns, excuses no more rounding than that."""
     residual, rnorm, error, dx, _ = correction
     system.diagnose(float(np.sum(rnorm + error)))
-    size, step = (weighted_norms(factor.column_norms, vector) for vector in (x, dx))
+    size, step = (norms(scale_rows(factor.column_norms, vector)) for vector in (x, dx))
     fit = factor.sigma_max * np.minimum(size, largest)
     attainable = attainable_error(system, fit, rnorm, factor.factored_condition)
     return Accuracy(x, residual, rnorm, error, attainable, size, step)

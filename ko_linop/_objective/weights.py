@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels.passes import scale_each_row
 from .._robust.outliers import smallest, sound_limit
 from .._rows.base import Piece, Products, Rows
-from .._rows.blocks import nbytes, read_only
+from .._rows.blocks import nbytes
 from .._rows.derived import held
 from .._rows.layout import Space
 from .._rows.local import over
@@ -19,8 +18,8 @@ from .._support.checks import non_negative_vector
 from .._support.typing import Array, Indices, Matrix
 from .derived import DerivedRows, is_held
 
-#: So many entries repay the compiling of a kernel.
-_MANY = 2**17
+#: A block of so many entries stays in cache.
+_CACHED = 2**17
 
 
 class Weights(NamedTuple):
@@ -74,11 +73,6 @@ class Weights(NamedTuple):
 def _scaled(values: Matrix, factors: Array) -> Matrix:
     factors = factors.astype(np.finfo(values.dtype).dtype, copy=False)
     if not sparse.issparse(values):
-        if values.ndim > 1 and values.size >= _MANY and values.flags.c_contiguous:
-            scale_each_row(
-                read_only(values), factors, scaled := np.empty(values.shape, values.dtype)
-            )
-            return scaled
         return np.multiply(values, factors if values.ndim == 1 else factors[:, None], order="C")
     data = values.data[: values.nnz] * factors.repeat(np.diff(values.indptr))
     return sparse.csr_array((data, values.indices[: values.nnz], values.indptr), values.shape)
@@ -104,7 +98,7 @@ class WeightedRows(DerivedRows):
             self.products = Products(*_weighted_piece(as_piece(A), weights)[1:])
         elif self.is_from_memory:
             self.row_entries = A.row_entries
-            self.block_rows = int(_MANY / A.row_entries) + 1  # so that a block stays in cache
+            self.block_rows = int(_CACHED / A.row_entries) + 1
 
     def read(self, indices: Indices) -> Matrix:
         factors, kept = self._weights

@@ -74,13 +74,6 @@ def scale_rows(factors: Array, values: Array) -> Array:
     return factors * values if values.ndim == 1 else factors[:, None] * values
 
 
-def weighted_norms(factors: Array, values: Array) -> Any:
-    """``norms(scale_rows(factors, values))``, for a matrix without the copy."""
-    if values.ndim == 1 or values.dtype != float or not np.all(abs(np.frexp(factors)[1]) < 99):
-        return norms(scale_rows(factors, values))
-    return np.sqrt(np.einsum("i,ij,ij->j", factors**2, values, values))
-
-
 def by_parts(function: Callable[[Array], Array], values: Array, dtype: np.dtype) -> Array:
     """For a linear function that can take complex values only if `dtype` is complex."""
     if values.dtype.kind == "c" and dtype.kind != "c":

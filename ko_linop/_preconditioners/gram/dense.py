@@ -52,8 +52,5 @@ class DenseFactor(GramFactor):
         self.T, self.rank, self.condition = T, T.shape[1], max(self.sigma_max / smallest, 1.0)
 
     def solve(self, s: Array) -> tuple[Array, Any]:
-        if s.size > 4 * self.T.size:  # then it is quicker to scale T
-            W = scale_rows(self.scale, self.T)
-            return W @ (y := adjoint(W) @ s), norms(y)
         y = self.T.T @ scale_rows(self.scale, s).conj()
         return scale_rows(self.scale, self.T @ y.conj()), norms(y)
