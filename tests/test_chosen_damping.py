@@ -185,16 +185,18 @@ def test_on_a_well_posed_problem_it_does_no_harm(memory, shape, noise):
 
 def differences(kind):
     line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(144, 144), format="csr")
+    steps = sparse.csr_array(np.diff(np.eye(144), axis=0, prepend=0, append=0))
     return {
         "line": line,
         "grid": sparse.kronsum(line[:12, :12], line[:12, :12], "csr"),
+        "uneven": steps.T * np.random.default_rng(0).uniform(0.2, 5, 145) @ steps,
         "shifted": line + 0.05 * sparse.eye_array(144),
-        "steps": sparse.csr_array(np.diff(np.eye(144), axis=0, prepend=0, append=0)),
+        "steps": steps,
     }[kind]
 
 
 @pytest.mark.parametrize("memory", [2**30, 2**14])
-@pytest.mark.parametrize("kind", ["line", "grid", "shifted", "steps"])
+@pytest.mark.parametrize("kind", ["line", "grid", "uneven", "shifted", "steps"])
 def test_a_smooth_x_is_not_taken_for_noise_where_a_takes_differences(kind, memory):
     rng, t = np.random.default_rng(0), np.linspace(0, 1, 144)
     for x in (t**0, np.sin(5 * t), 1.0 * (t > 0.5), rng.random(144)):
@@ -204,6 +206,14 @@ def test_a_smooth_x_is_not_taken_for_noise_where_a_takes_differences(kind, memor
             result = solve(as_row_operator(A, memory=memory), A @ x[order], damp="auto")
         assert result.damp == 0
         assert_close(result.x, x[order], 1e-5)
+
+
+@pytest.mark.parametrize("n", [144, 700])
+def test_the_errors_of_an_iteration_do_not_pass_for_noise(n):
+    A = 1 / (1 + abs(np.subtract.outer(range(n), range(n))))
+    for x in normal(np.random.default_rng(0), (6, n)):
+        with warnings.catch_warnings(action="ignore"):
+            assert solve(as_row_operator(A, memory=2**14), A @ x, damp="auto").damp == 0
 
 
 def test_noise_on_differences_needs_atol():

@@ -52,6 +52,8 @@ class Curves(NamedTuple):
     is_whole: bool
     #: From `_flatness`, if the singular values are known.
     flatness: float = 0.0
+    #: Whether the traces are from random signs, which chance moves as much as it does b.
+    is_sampled: bool = False
 
 
 def _usable(arrays: tuple[Array, ...], is_whole: bool) -> Curves:
@@ -170,4 +172,4 @@ def iterated_curves(system: System, is_sharp: bool) -> Iterator[tuple[Curves, Ca
             is_known = (excess[:, -1] <= allowed) & (sums[2] * F <= allowed * sums[0])
         known = int(np.argmin(np.append(is_known, False)))
         arrays = tuple(values[: max(known, 1)] for values in (damps[:, 0], *sums[:2], F, T))
-        yield _usable(arrays, is_whole=known == len(damps)), solution
+        yield _usable(arrays, is_whole=known == len(damps))._replace(is_sampled=True), solution

@@ -18,7 +18,7 @@ from .rule import Caveat, Choice
 
 #: A is well posed if fewer than the first share of its rows are spare, or have singular values
 #: below the second share of a typical one.
-_FEW, _WEAK = 1 / 7, 0.05
+_FEW, _WEAK = 0.2, 0.05
 
 
 class DifferenceGuard:

@@ -32,6 +32,8 @@ _WHITE = 2
 _GAIN, _CHANCE_GAIN = 0.15, 24
 #: Noise is seen once twice the log-likelihood of a white x has fallen by so much.
 _EVIDENCE = 11
+#: The last points of unfinished curves are rough, so ending early takes so many times the evidence.
+_EARLY = 4
 #: In a square A, this share of the directions may hold more of x than usual by accident.
 _FEW = 0.05
 #: Chance moves ln S by no more than the first number over sqrt(T), or in its place the second plus
@@ -92,7 +94,8 @@ class Slopes:
         deviance = np.cumsum((m * shares - self.F) * self._steps)
         fall = (deviance - np.minimum.accumulate(deviance)).max()
         likelihood = max(fall, curves.flatness / 2)  # that is the best of many tries
-        return float(max(likelihood / _EVIDENCE, -self.smoothness.min()))
+        variance = 2 if curves.is_sampled else 1
+        return float(max(likelihood / _EVIDENCE / variance, -self.smoothness.min() / variance**0.5))
 
     def end_of_signal(self, m: int) -> int | None:
         """The place just after the last stretch of signal that counts, if there is any."""
@@ -162,7 +165,8 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
         return Choice(0.0, Caveat.NO_NOISE_SEEN)
     # Exact data do not determine x if A is wide, so there is less to lose by damping.
     evidence, place = slopes.evidence_of_noise(m) * (1 + (m < n)), slopes.end_of_signal(m)
-    if evidence >= 1 and place is not None and place < len(slopes.S):
+    needed = _EARLY if curves.is_sampled and not curves.is_whole else 1
+    if evidence >= needed and place is not None and place < len(slopes.S):
         damp = float(slopes.damps[place])
         caveat = Caveat.REGROWN if slopes.has_regrown(place, m) else Caveat.NONE
         if m == n and slopes.is_doubtful(place, m):
