@@ -209,11 +209,21 @@ def test_a_smooth_x_is_not_taken_for_noise_where_a_takes_differences(kind, memor
 
 
 @pytest.mark.parametrize("n", [144, 700])
-def test_the_errors_of_an_iteration_do_not_pass_for_noise(n):
-    A = 1 / (1 + abs(np.subtract.outer(range(n), range(n))))
-    for x in normal(np.random.default_rng(0), (6, n)):
+@pytest.mark.parametrize("kind", ["harmonic", "geometric", "kriging"])
+def test_the_errors_of_an_iteration_do_not_pass_for_noise(kind, n):
+    lags, t = abs(np.subtract.outer(range(n), range(n))), np.linspace(0, 1, n)
+    kriging = np.exp(-20 * (lags / n) ** 2) + 0.1 * np.eye(n)
+    A = {"harmonic": 1 / (1 + lags), "geometric": 0.8**lags, "kriging": kriging}[kind]
+    for x in (*normal(np.random.default_rng(0), (3, n)), np.sin(8 * t)):
         with warnings.catch_warnings(action="ignore"):
             assert solve(as_row_operator(A, memory=2**14), A @ x, damp="auto").damp == 0
+
+
+def test_an_ill_posed_operator_with_next_to_no_noise_gets_a_little_damping():
+    A, x = blurred(900, 700)
+    result = solve(as_row_operator(A, memory=2**14), with_noise(A @ x, 1e-9), damp="auto")
+    assert 0 < result.damp < 1e-2
+    assert norm(result.x - x) < 0.1 * norm(x)
 
 
 def test_noise_on_differences_needs_atol():

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from skimage import data, restoration, transform
 from sklearn.linear_model import RidgeCV
 
 import ko_linop
-from ko_linop import problems
+from ko_linop import as_row_operator, problems
 
 from ..benchmarks import inverse
 from ..benchmarks.common import SMALL, size
@@ -52,24 +53,20 @@ def equations() -> Table:
 
 
 def well_posed() -> Table:
-    """Of order 144. An error counts as the same if it is below 1e-8 of x."""
-    yield [
-        "noise",
-        "runs",
-        "over twice the error with no damping",
-        "of them in silence",
-        "warnings",
-    ]
-    for level in (0, 1e-6, 1e-4):
+    """Of order 144. Errors below 1e-8 of x count as equal. A small budget leaves only products."""
+    counted = ["over twice the undamped error", "of them in silence", "warnings"]
+    yield ["by", "noise", "runs", *counted]
+    ways = ("a factor", None), ("products", 2**13)
+    for (way, memory), level in product(ways, (0, 1e-6, 1e-4)):
         runs = []
         for seed in range(size(5, 1)):
             for A, x in inverse.well_posed(size(12, 4), np.random.default_rng(seed)):
                 b = inverse.noisy(A @ x, level, 0, 100 + seed)
-                result, has_warned = _chosen(A, b, damp="auto")
+                result, has_warned = _chosen(as_row_operator(A, memory=memory), b, damp="auto")
                 plain = max(norm(np.linalg.lstsq(A, b)[0] - x), 1e-8 * norm(x))
                 is_worse = norm(result.x - x) > 2 * plain
                 runs.append((is_worse, is_worse and not has_warned, has_warned))
-        yield [f"{level:g}", len(runs), *map(int, np.sum(runs, axis=0))]
+        yield [way, f"{level:g}", len(runs), *map(int, np.sum(runs, axis=0))]
 
 
 def ridge() -> Table:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Generator
 from typing import TypeAlias
 
+from .._method.effort import further_iterations
+from .._method.protocol import UNLIMITED
 from .._preconditioners import costs
 from .._preconditioners.dense import dense_time, order_of
 from .._support.typing import Array
@@ -33,12 +35,13 @@ def search_damp(system: System, noise: float, is_single: bool) -> Search:
         if not (curves := exact_curves(system, 2.0**-21 if is_single else _WEAKEST)):
             return Choice(0.0)
         return guard.checked(choose(curves, rows.shape, noise), curves) or Choice(0.0)
-    least = 0.0
+    least, last = 0.0, UNLIMITED
     for done, (curves, solution) in enumerate(iterated_curves(system, is_sharp=noise > 0)):
         least, choice = float(curves.damps[-1]), choose(curves, rows.shape, noise)
         is_ripe = curves.is_whole or done >= _FEWEST_ITERATIONS
         if not (choice or noise) and curves.squares[-1] <= system.rtol**2 * curves.squares[0]:
-            choice, is_ripe = _once_fitted(curves, rows.shape), True
+            last = min(last, done + further_iterations(done))
+            choice, is_ripe = _once_fitted(curves, rows.shape, done >= last), True
         if is_ripe and (checked := guard.checked(choice, curves)):
             return checked
         best = choice or Choice(least)
@@ -46,8 +49,11 @@ def search_damp(system: System, noise: float, is_single: bool) -> Search:
     return Choice(least, Caveat.UNFINISHED) if least else Choice(0.0)
 
 
-def _once_fitted(curves: Curves, shape: tuple[int, int]) -> Choice:
-    """Less damping would hardly change the fit. None is needed if no weak direction is left."""
+def _once_fitted(curves: Curves, shape: tuple[int, int], is_last: bool) -> Choice | None:
+    """Less damping would hardly change the fit. None is needed if no weak direction is left.
+
+    An ill-posed problem always has some, so there is a last iteration to look for their end.
+    """
     if curves.transition[-1] > curves.transition.max() / 10:
-        return Choice(float(curves.damps[-1]))
+        return Choice(float(curves.damps[-1])) if is_last else None
     return choose(curves._replace(is_whole=True), shape, 0.0) or Choice(0.0)

@@ -33,7 +33,7 @@ _GAIN, _CHANCE_GAIN = 0.15, 24
 #: Noise is seen once twice the log-likelihood of a white x has fallen by so much.
 _EVIDENCE = 11
 #: The last points of unfinished curves are rough, so ending early takes so many times the evidence.
-_EARLY = 4
+_EARLY = 3
 #: In a square A, this share of the directions may hold more of x than usual by accident.
 _FEW = 0.05
 #: Chance moves ln S by no more than the first number over sqrt(T), or in its place the second plus
@@ -94,8 +94,8 @@ class Slopes:
         deviance = np.cumsum((m * shares - self.F) * self._steps)
         fall = (deviance - np.minimum.accumulate(deviance)).max()
         likelihood = max(fall, curves.flatness / 2)  # that is the best of many tries
-        variance = 2 if curves.is_sampled else 1
-        return float(max(likelihood / _EVIDENCE / variance, -self.smoothness.min() / variance**0.5))
+        evidence = float(max(likelihood / _EVIDENCE, -self.smoothness.min()))
+        return evidence / 2 if curves.is_sampled else evidence
 
     def end_of_signal(self, m: int) -> int | None:
         """The place just after the last stretch of signal that counts, if there is any."""
