@@ -10,6 +10,7 @@ from scipy.sparse import csgraph, linalg
 
 from ko_linop import ConvergenceWarning, Status, as_row_operator, prepare, solve
 
+from . import judge
 from .helpers import UserRows, assert_close, best_fit, normal, one_thread, read_problem, run_python
 
 pytestmark = pytest.mark.usefixtures("kernels")
@@ -285,3 +286,15 @@ def test_a_long_factorisation_can_be_interrupted():
             print(len(calls))
     """
     assert run_python(code) == "5\n"
+
+
+@pytest.mark.parametrize("memory", [6144, 10240])
+def test_a_weak_and_a_null_direction_of_a_wide_matrix_with_no_memory_to_spare(memory):
+    verdicts = []
+    for rng in map(np.random.default_rng, range(40)):
+        A = normal(rng, (12, 120))
+        A[10], A[11] = A[0] - A[1], A[2] + 2e-11 * normal(rng, 120)
+        A[:, 0] *= 1e3
+        case = judge.Case(A, normal(rng, 12), np.zeros(120), 0.0, 1e-5, "csr", memory)
+        verdicts.append(judge.verdict(case))
+    assert set(verdicts) <= {"ok", "gave up"}

@@ -31,6 +31,8 @@ from .nullspace import ImplicitNullSpace, NullBasis, null_level
 
 #: The most weak directions that get a basis, and the copies of it that are alive at once.
 MOST_WEAK, _COPIES = 256, 8
+#: So many get one whatever the budget, since a projector tells weak from null less sharply.
+_FEW_WEAK = 10
 #: Beside a large null space, a direction of which the filter keeps this much must be deflated too.
 #: The projector would let a trace of it through, and the least norm would take it for null.
 _FAINT = 1e-6
@@ -202,7 +204,7 @@ def _find_weak(C: Cholesky, rng: np.random.Generator) -> tuple[Array, float] | N
     n, guess = len(C.scale), C.weak_directions()
     if not guess:
         return np.zeros((n, 0), C.dtype), C.kept
-    most = min(MOST_WEAK, C.spare // (_COPIES * n * C.dtype.itemsize))
+    most = min(MOST_WEAK, max(C.spare // (_COPIES * n * C.dtype.itemsize), _FEW_WEAK))
     width = int(guess + 2 * guess**0.5) + 4
     while (width := min(width, n)) <= most:
         Q = _orthonormal(C.filter(rng.standard_normal((n, width))))
