@@ -40,10 +40,8 @@ def exercise(dtype: str, layout: str) -> None:
             for sides in (b, np.column_stack([b, b, b])):
                 solve(A, sides, method="factored")
             band = sparse.eye_array(60_000, dtype=dtype, format="csr")
-            for A in (
-                band,
-                sparse.kron(np.ones((2, 2), dtype), band, "csr"),
-            ):  # the second in blocks
+            blocks = sparse.kron(np.ones((2, 2), dtype), band, "csr")
+            for A in (band, blocks):
                 solve(_indexed(A, layout), np.ones(A.shape[0], dtype), method="factored")
             solve(_indexed(band, layout), np.ones(60_000, dtype))  # as a definite matrix
             A = _ring(dtype, layout)  # for an approximate factor

@@ -75,9 +75,8 @@ def test_a_damaged_cache_is_repaired(tmp_path):
     for damage in (lambda data: b"", lambda data: data[:-99] + data[-99:][::-1]):
         for path, data in files.items():
             path.write_bytes(damage(data))
-        assert run_python(CALL, env=variables) == "25.0 True\n"
-        assert all(path.read_bytes() != damage(data) for path, data in files.items())
-    assert run_python(CALL, env=variables) == "25.0 False\n"
+        runs = [run_python(CALL, env=variables) for _ in range(2)]
+        assert runs == ["25.0 True\n", "25.0 False\n"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs resource limits")

@@ -80,6 +80,7 @@ def solved_as_definite(
     diagonal = matrix_of(system.rows).diagonal().real.astype(float)
     yield from setup.build([exact], opening, resting(system, "cg", x, math.inf))
     M = exact.result or next((builder.result for builder in builders if builder.result), None)
+
     # 1. Iterate with the diagonal, or a better preconditioner as soon as the pacing allows one.
     while not isinstance(M, Factor):
         solve = M.solve if M and M.solve else partial(np.multiply, 1 / diagonal)
@@ -101,6 +102,7 @@ def solved_as_definite(
             cache.seems_definite = False
             return None
         M, x, work = better.result, solver.solution(), pacing.work
+
     # 2. An exact factor needs only refinement.
     outcome = yield from refine(system, M, meter)
     return outcome if outcome.is_success else None

@@ -55,6 +55,11 @@ class Curves(NamedTuple):
     #: Whether the traces are from random signs, which chance moves as much as it does b.
     is_sampled: bool = False
 
+    @property
+    def filtered(self) -> Array:
+        """How many rows are spare, or are damped and no longer in transition."""
+        return self.freedom - self.transition
+
 
 def _usable(arrays: tuple[Array, ...], is_whole: bool) -> Curves:
     """Without the points that only rounding would tell apart."""

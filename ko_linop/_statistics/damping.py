@@ -35,13 +35,18 @@ def search_damp(system: System, noise: float, is_single: bool) -> Search:
         if not (curves := exact_curves(system, 2.0**-21 if is_single else _WEAKEST)):
             return Choice(0.0)
         return guard.checked(choose(curves, rows.shape, noise), curves) or Choice(0.0)
-    least, last = 0.0, UNLIMITED
+    return (yield from _iterated(system, noise, guard))
+
+
+def _iterated(system: System, noise: float, guard: DifferenceGuard) -> Search:
+    """Until the curves have gone far enough for the rule, and for the guard."""
+    shape, least, last = system.rows.shape, 0.0, UNLIMITED
     for done, (curves, solution) in enumerate(iterated_curves(system, is_sharp=noise > 0)):
-        least, choice = float(curves.damps[-1]), choose(curves, rows.shape, noise)
+        least, choice = float(curves.damps[-1]), choose(curves, shape, noise)
         is_ripe = curves.is_whole or done >= _FEWEST_ITERATIONS
         if not (choice or noise) and curves.squares[-1] <= system.rtol**2 * curves.squares[0]:
             last = min(last, done + further_iterations(done))
-            choice, is_ripe = _once_fitted(curves, rows.shape, done >= last), True
+            choice, is_ripe = _once_fitted(curves, shape, done >= last), True
         if is_ripe and (checked := guard.checked(choice, curves)):
             return checked
         best = choice or Choice(least)

@@ -18,13 +18,13 @@ from .rule import Caveat, Choice
 
 #: A is well posed if fewer than the first share of its rows are spare, or have singular values
 #: below the second share of a typical one.
-_FEW, _WEAK = 0.2, 0.05
+_FEW_WEAK, _WEAK = 0.2, 0.05
 
 
 class DifferenceGuard:
     def __init__(self, rows: Rows, is_noise_known: bool) -> None:
         self._rows, (m, n) = rows, rows.shape
-        self._applies = not is_noise_known and abs(m - n) < _FEW * m
+        self._applies = not is_noise_known and abs(m - n) < _FEW_WEAK * m
 
     @cached_property
     def _weak(self) -> float:
@@ -38,7 +38,7 @@ class DifferenceGuard:
         """None if the curves must go further."""
         if not (choice and choice.value and self._applies and self._weak):
             return choice
-        filtered = (curves.freedom - curves.transition)[curves.damps >= self._weak]
-        if (filtered < _FEW * self._rows.shape[0]).any():
+        filtered = curves.filtered[curves.damps >= self._weak]
+        if (filtered < _FEW_WEAK * self._rows.shape[0]).any():
             return Choice(0.0, Caveat.DIFFERENCES)
         return choice if curves.is_whole or curves.damps[-1] < self._weak else None

@@ -35,7 +35,7 @@ _EVIDENCE = 11
 #: The last points of unfinished curves are rough, so ending early takes so many times the evidence.
 _EARLY = 3
 #: In a square A, this share of the directions may hold more of x than usual by accident.
-_FEW = 0.05
+_ACCIDENTAL = 0.05
 #: Chance moves ln S by no more than the first number over sqrt(T), or in its place the second plus
 #: the third over T.
 _DEVIATIONS, _SURE, _SMALL_SAMPLE = 4, 0.8, 4
@@ -130,6 +130,7 @@ class Slopes:
         parts = (curves.squares / curves.damps**2 / curves.transition)[: stop + 1]
         if (np.maximum.accumulate(parts) > _WHITE * parts).any():
             return stop
+        # The more directions are in transition, the less chance can do to the variance of x.
         variances = T / damps**2
         is_cheap = variances[1:] <= (1 + T[0] ** 2) * variances[0]
         return min(level, stop + int(np.argmin(np.append(is_cheap, False))))
@@ -137,7 +138,7 @@ class Slopes:
     def is_doubtful(self, place: int, m: int) -> bool:
         """Whether the signal is never clear, or the noise is seen in only a few directions."""
         is_ever_clear = (self.clear < self.S).any()
-        return bool(not is_ever_clear or self.F[place] - self.T[place] < _FEW * m)
+        return bool(not is_ever_clear or self.F[place] - self.T[place] < _ACCIDENTAL * m)
 
     def has_regrown(self, place: int, m: int) -> bool:
         curves = self._curves
@@ -174,7 +175,7 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
         return Choice(damp, caveat)
     if not curves.is_whole:
         return None
-    has_spare_rows = bool(curves.freedom[-1] - curves.transition[-1] > 0.5)
+    has_spare_rows = bool(curves.filtered[-1] > 0.5)
     if evidence >= 1 and place is None:
         return Choice(float(curves.damps[0]) * has_spare_rows, Caveat.NO_SIGNAL)
     if evidence >= 1 or has_spare_rows:
