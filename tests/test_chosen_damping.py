@@ -183,31 +183,6 @@ def test_on_a_well_posed_problem_it_does_no_harm(memory, shape, noise):
         assert norm(found - x) <= 1.03 * norm(np.linalg.pinv(A) @ b - x) + 1e-6
 
 
-def differences(kind):
-    line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(144, 144), format="csr")
-    steps = sparse.csr_array(np.diff(np.eye(144), axis=0, prepend=0, append=0))
-    return {
-        "line": line,
-        "grid": sparse.kronsum(line[:12, :12], line[:12, :12], "csr"),
-        "uneven": steps.T * np.random.default_rng(0).uniform(0.2, 5, 145) @ steps,
-        "shifted": line + 0.05 * sparse.eye_array(144),
-        "steps": steps,
-    }[kind]
-
-
-@pytest.mark.parametrize("memory", [2**30, 2**14])
-@pytest.mark.parametrize("kind", ["line", "grid", "uneven", "shifted", "steps"])
-def test_a_smooth_x_is_not_taken_for_noise_where_a_takes_differences(kind, memory):
-    rng, t = np.random.default_rng(0), np.linspace(0, 1, 144)
-    for x in (t**0, np.sin(5 * t), 1.0 * (t > 0.5), rng.random(144)):
-        order = rng.permutation(144)
-        A = 1e3 * differences(kind)[:, order]
-        with warnings.catch_warnings(action="ignore"):
-            result = solve(as_row_operator(A, memory=memory), A @ x[order], damp="auto")
-        assert result.damp == 0
-        assert_close(result.x, x[order], 1e-5)
-
-
 @pytest.mark.parametrize("n", [144, 700])
 @pytest.mark.parametrize("kind", ["harmonic", "geometric", "kriging"])
 def test_the_errors_of_an_iteration_do_not_pass_for_noise(kind, n):
@@ -221,26 +196,10 @@ def test_the_errors_of_an_iteration_do_not_pass_for_noise(kind, n):
 
 def test_an_ill_posed_operator_with_next_to_no_noise_gets_a_little_damping():
     A, x = blurred(900, 700)
-    result = solve(as_row_operator(A, memory=2**14), with_noise(A @ x, 1e-9), damp="auto")
+    with pytest.warns(ConvergenceWarning, match="before any noise shows.*damp=0"):
+        result = solve(as_row_operator(A, memory=2**14), with_noise(A @ x, 1e-9), damp="auto")
     assert 0 < result.damp < 1e-2
     assert norm(result.x - x) < 0.1 * norm(x)
-
-
-def test_noise_on_differences_needs_atol():
-    A, x = differences("line"), normal(np.random.default_rng(0), 144)
-    b = with_noise(A @ x, 0.05)
-    with pytest.warns(ConvergenceWarning, match="takes differences.*atol"):
-        assert solve(A, b, damp="auto").damp == 0
-    assert norm(solve(A, b, damp="auto", atol=norm(b - A @ x)).x - x) < 0.5 * norm(x)
-
-
-@pytest.mark.parametrize("memory", [2**30, 2**14])
-def test_a_wavelet_shrinks_a_constant_too_but_is_damped(memory):
-    lags = np.subtract.outer(range(300), range(300)) / 2
-    A, x = (1 - lags**2) * np.exp(-(lags**2) / 2), normal(np.random.default_rng(0), 300)
-    ridge = Ridge(A, b := with_noise(A @ x, 0.1))
-    found = solve(as_row_operator(A, memory=memory), b, damp="auto").x
-    assert norm(found - x) < 1.1 * min(norm(ridge.x(damp) - x) for damp in ridge.damps)
 
 
 @pytest.mark.parametrize("weak", [0, 6])

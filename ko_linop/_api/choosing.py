@@ -31,7 +31,9 @@ _UNCLEAR = "Cross-validation has no clear minimum"
 _CAVEATS = {
     Caveat.NONE: "",
     Caveat.NO_NOISE_SEEN: f"{_UNCLEAR}: A can fit any b, and nothing shows that b is noisy.",
-    Caveat.NOISE_IN_DOUBT: f"{_UNCLEAR}: A can fit any b, which may or may not be noisy. {_ADVICE}",
+    Caveat.NOISE_IN_DOUBT: (
+        f"{_UNCLEAR}: A can fit almost any b, which may or may not be noisy. {_ADVICE}"
+    ),
     Caveat.DIFFERENCES: (
         f"A takes differences, so noise in b cannot be told from a smooth x. {_ADVICE}"
     ),
@@ -39,6 +41,10 @@ _CAVEATS = {
     Caveat.REGROWN: (
         "x had settled at a larger value and then grew again, so it may be fitting noise that is "
         f"correlated. {_ADVICE}"
+    ),
+    Caveat.FITTED: (
+        "b is fitted to within rtol before any noise shows. Lower rtol to look further, or pass "
+        "damp=0 if b is exact."
     ),
     Caveat.UNFINISHED: f"{_UNCLEAR}: the search was cut short. Raise maxiter. {_ADVICE}",
     Caveat.OUT_OF_REACH: "No value leaves a residual as small as atol, which must be too low.",

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Generator
 from typing import TypeAlias
 
+from .._method.compose import relayed
 from .._method.effort import further_iterations
 from .._method.protocol import UNLIMITED
 from .._preconditioners import costs
 from .._preconditioners.dense import dense_time, order_of
 from .._support.typing import Array
 from .._system import System
+from .ambiguity import ambiguity
 from .curves import Curves, exact_curves, iterated_curves
-from .differences import DifferenceGuard
 from .rule import Caveat, Choice, choose
 
 #: After each iteration it yields its best value so far, and a function that gives an x - x0 with a
@@ -27,19 +28,28 @@ _FEWEST_ITERATIONS = 16
 
 def search_damp(system: System, noise: float, is_single: bool) -> Search:
     """b has columns and x0 is zero. `noise` is the norm of that in a column, or 0 if unknown."""
+    search = _by_the_rule(system, noise, is_single)
+    doubt = Caveat.NONE if noise else ambiguity(system.rows)
+    may_damp = doubt is not Caveat.DIFFERENCES  # or else the rule only settles whether to warn
+    choice = yield from relayed(search, lambda best: (best[0] * may_damp, best[1]))
+    if doubt is Caveat.NONE or not choice.value:
+        return choice
+    return Choice(choice.value * may_damp, doubt)
+
+
+def _by_the_rule(system: System, noise: float, is_single: bool) -> Search:
     rows = system.rows
-    guard = DifferenceGuard(rows, is_noise_known=noise > 0)
     time = dense_time(rows) + 12 * order_of(rows) ** 3 * costs.FACTOR_FLOP * costs.parts(rows) ** 2
     iterations = min(_FACTOR_ITERATIONS, 2 * (system.maxiter or _FACTOR_ITERATIONS))
     if time <= max(iterations * costs.iteration_time(rows), _FACTOR_TIME * (not rows.matrix_free)):
         if not (curves := exact_curves(system, 2.0**-21 if is_single else _WEAKEST)):
             return Choice(0.0)
-        return guard.checked(choose(curves, rows.shape, noise), curves) or Choice(0.0)
-    return (yield from _iterated(system, noise, guard))
+        return choose(curves, rows.shape, noise) or Choice(0.0)
+    return (yield from _iterated(system, noise))
 
 
-def _iterated(system: System, noise: float, guard: DifferenceGuard) -> Search:
-    """Until the curves have gone far enough for the rule, and for the guard."""
+def _iterated(system: System, noise: float) -> Search:
+    """Until the curves have gone far enough for the rule."""
     shape, least, last = system.rows.shape, 0.0, UNLIMITED
     for done, (curves, solution) in enumerate(iterated_curves(system, is_sharp=noise > 0)):
         least, choice = float(curves.damps[-1]), choose(curves, shape, noise)
@@ -47,10 +57,9 @@ def _iterated(system: System, noise: float, guard: DifferenceGuard) -> Search:
         if not (choice or noise) and curves.squares[-1] <= system.rtol**2 * curves.squares[0]:
             last = min(last, done + further_iterations(done))
             choice, is_ripe = _once_fitted(curves, shape, done >= last), True
-        if is_ripe and (checked := guard.checked(choice, curves)):
-            return checked
-        best = choice or Choice(least)
-        yield (guard.checked(best, curves) or best).value, solution
+        if is_ripe and choice:
+            return choice
+        yield choice.value if choice else least, solution
     return Choice(least, Caveat.UNFINISHED) if least else Choice(0.0)
 
 
@@ -60,5 +69,5 @@ def _once_fitted(curves: Curves, shape: tuple[int, int], is_last: bool) -> Choic
     An ill-posed problem always has some, so there is a last iteration to look for their end.
     """
     if curves.transition[-1] > curves.transition.max() / 10:
-        return Choice(float(curves.damps[-1])) if is_last else None
+        return Choice(float(curves.damps[-1]), Caveat.FITTED) if is_last else None
     return choose(curves._replace(is_whole=True), shape, 0.0) or Choice(0.0)

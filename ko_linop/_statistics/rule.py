@@ -55,6 +55,8 @@ class Caveat(enum.Enum):
     NO_SIGNAL = enum.auto()
     #: x had settled at more damping, and then grew again.
     REGROWN = enum.auto()
+    #: b was fitted to within `rtol` before any noise showed, and weak directions were left.
+    FITTED = enum.auto()
     #: The search ended before it could choose.
     UNFINISHED = enum.auto()
     #: No damping leaves a residual as small as `atol`.
