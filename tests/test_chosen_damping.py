@@ -141,9 +141,10 @@ def test_maxiter_and_the_callback_stop_the_search():
 
 
 @pytest.mark.parametrize("memory", [2**30, 2**14])
-def test_with_atol_the_residual_is_the_noise(memory):
+@pytest.mark.parametrize("level", [0.02, 0.001])
+def test_with_atol_the_residual_is_the_noise(memory, level):
     A, x = blurred(300, 200)
-    b = with_noise(A @ x, 0.02)
+    b = with_noise(A @ x, level)
     noise = norm(b - A @ x)
     result = solve(as_row_operator(A, memory=memory), b, damp="auto", atol=noise)
     assert result.residual_norm == pytest.approx(noise, rel=1e-3)

@@ -4,7 +4,6 @@ A dense factor gives that exactly. Otherwise one run of LSQR from b gives the re
 from random signs the degrees of freedom (Girard; Golub and von Matt).
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -29,10 +28,10 @@ _FINEST = 1e-7
 #: With fewer degrees of freedom than this, all is fitted. A lower share in transition is rounding.
 _FITTED, _ROUNDING = 1e-3, 1e-8
 #: A point is known once its bound on the error is so many times the part in transition.
-#: The bound supposes the worst, and most of the error cancels in the slope.
-_KNOWN = 6
+#: Most of the error is the same for b as for the signs, and cancels in the slope.
+_KNOWN = 3
 #: But never while the bound is above this share of the whole, or the slope would fall too soon.
-_ROUGHEST = 0.2
+_ROUGHEST = 0.1
 #: More right-hand sides than this are mixed into as many.
 _COLUMNS = 4
 
@@ -133,6 +132,7 @@ def iterated_curves(system: System, is_sharp: bool) -> Iterator[tuple[Curves, Ca
     """For a b with columns, and x0 = 0: what is known after each iteration, and the undamped x.
 
     The residuals are right to four digits if `is_sharp`, and otherwise only their slope matters.
+    It ends only if A is zero.
     """
     rng, (m, k) = np.random.default_rng(0), system.b.shape
     b = system.b if k <= _COLUMNS else system.b @ rng.choice([-1, 1], (k, _COLUMNS)) / math.sqrt(k)
@@ -150,31 +150,36 @@ def iterated_curves(system: System, is_sharp: bool) -> Iterator[tuple[Curves, Ca
     if not (size := system.diagnose(float(np.max([step.alpha for step in firsts])))):
         return
     # The first estimate of the largest singular value can be far too low.
-    damps = grid(_ABOVE * size * math.sqrt(min(system.rows.shape)), _FINEST * size)[:, None]
-    rhobar = np.ones_like(damps) * [step.alpha for step in firsts]
-    phibar = np.ones_like(damps) * [step.beta for step in firsts]
-    psi2, x2, overlap, w2 = (np.full(rhobar.shape, value) for value in (0.0, 0.0, 0.0, 1.0))
-    for steps in itertools.zip_longest(*runs):
-        # LSQR gives the undamped bidiagonal matrix. Damp it by a rotation, for every damping.
-        is_live = np.array([step is not None for step in steps])
-        alpha, beta = np.array([(step.alpha, step.beta) if step else (0, 0) for step in steps]).T
-        ridge = np.hypot(rhobar, damps)
-        psi2, phibar = psi2 + (damps / ridge * phibar) ** 2, rhobar / ridge * phibar
-        rho = np.hypot(ridge, beta)
-        step_length, turn = ridge * phibar / rho**2 * is_live, beta * alpha / rho**2
-        rhobar = np.where(is_live, -ridge / rho * alpha, 0)
-        psi2, phibar = psi2 + phibar**2 * ~is_live, beta / rho * phibar
-        x2 = x2 + step_length * (2 * overlap + step_length * w2)
-        overlap, w2 = -turn * (overlap + step_length * w2), 1 + turn**2 * w2
+    damps = grid(_ABOVE * size * math.sqrt(min(system.rows.shape)), _FINEST * size)
+    fits = [_at_every_damp(first, run, damps) for first, run in zip(firsts, runs, strict=True)]
+    for *of_b, (squares_of_signs, F, excess_of_signs) in zip(*fits, strict=True):
+        (squares, objectives, excess), T = np.mean(of_b, axis=0), F - squares_of_signs
+        allowed = np.minimum(_KNOWN * np.maximum(T, _ROUNDING * F), _ROUGHEST * F)
+        is_known = excess <= 1e-4 * squares
+        if not is_sharp:
+            is_known = (excess_of_signs <= allowed) & (excess * F <= allowed * squares)
+        known = int(np.argmin(np.append(is_known, False)))
+        arrays = tuple(values[: max(known, 1)] for values in (damps, squares, objectives, F, T))
+        yield _usable(arrays, is_whole=known == len(damps))._replace(is_sampled=True), solution
+
+
+def _at_every_damp(first: Step, steps: Iterator[Step], damps: Array) -> Iterator[Array]:
+    """After each step, and then for ever: |r|^2, the objective, and a bound on the error of that.
+
+    LSQR gives the undamped bidiagonal matrix, and one more rotation damps it. The bound is
+    Meurant and Tichy's (arXiv:1810.02127), since damp^2 is below every eigenvalue.
+    """
+    rhobar, phibar = np.full_like(damps, first.alpha), np.full_like(damps, first.beta)
+    psi2, x2, overlap, w2 = (np.full_like(damps, value) for value in (0, 0, 0, 1))
+    while True:
+        if step := next(steps, None):
+            ridge = np.hypot(rhobar, damps)
+            psi2, phibar = psi2 + (damps / ridge * phibar) ** 2, rhobar / ridge * phibar
+            rho = np.hypot(ridge, step.beta)
+            length, turn = ridge * phibar / rho**2, step.beta * step.alpha / rho**2
+            rhobar, phibar = -ridge / rho * step.alpha, step.beta / rho * phibar
+            x2 = x2 + length * (2 * overlap + length * w2)
+            overlap, w2 = -turn * (overlap + length * w2), 1 + turn**2 * w2
         objectives = phibar**2 + psi2
         squares = np.maximum(objectives - damps**2 * x2, DOUBLE_EPS * objectives)
-        excess = (phibar * rhobar / damps) ** 2
-        sums = [values[:, :-1].mean(axis=1) for values in (squares, objectives, excess)]
-        F, T = objectives[:, -1], objectives[:, -1] - squares[:, -1]
-        allowed = np.minimum(_KNOWN * np.maximum(T, _ROUNDING * F), _ROUGHEST * F)
-        is_known = sums[2] <= 1e-4 * sums[0]
-        if not is_sharp:
-            is_known = (excess[:, -1] <= allowed) & (sums[2] * F <= allowed * sums[0])
-        known = int(np.argmin(np.append(is_known, False)))
-        arrays = tuple(values[: max(known, 1)] for values in (damps[:, 0], *sums[:2], F, T))
-        yield _usable(arrays, is_whole=known == len(damps))._replace(is_sampled=True), solution
+        yield np.array([squares, objectives, (phibar * rhobar / damps) ** 2 / w2])

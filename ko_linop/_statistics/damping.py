@@ -50,17 +50,17 @@ def _by_the_rule(system: System, noise: float, is_single: bool) -> Search:
 
 def _iterated(system: System, noise: float) -> Search:
     """Until the curves have gone far enough for the rule."""
-    shape, least, last = system.rows.shape, 0.0, UNLIMITED
+    shape, last = system.rows.shape, UNLIMITED
     for done, (curves, solution) in enumerate(iterated_curves(system, is_sharp=noise > 0)):
-        least, choice = float(curves.damps[-1]), choose(curves, shape, noise)
+        choice = choose(curves, shape, noise)
         is_ripe = curves.is_whole or done >= _FEWEST_ITERATIONS
         if not (choice or noise) and curves.squares[-1] <= system.rtol**2 * curves.squares[0]:
             last = min(last, done + further_iterations(done))
             choice, is_ripe = _once_fitted(curves, shape, done >= last), True
         if is_ripe and choice:
             return choice
-        yield choice.value if choice else least, solution
-    return Choice(least, Caveat.UNFINISHED) if least else Choice(0.0)
+        yield choice.value if choice else float(curves.damps[-1]), solution
+    return Choice(0.0)
 
 
 def _once_fitted(curves: Curves, shape: tuple[int, int], is_last: bool) -> Choice | None:
