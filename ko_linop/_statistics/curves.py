@@ -34,6 +34,8 @@ _KNOWN = 3
 _ROUGHEST = 0.1
 #: More right-hand sides than this are mixed into as many.
 _COLUMNS = 4
+#: If fewer directions than the first number are ever in transition, the traces need so many probes.
+_FEW, _PROBES = 4, 8
 
 
 class Curves(NamedTuple):
@@ -58,6 +60,11 @@ class Curves(NamedTuple):
     def filtered(self) -> Array:
         """How many rows are spare, or are damped and no longer in transition."""
         return self.freedom - self.transition
+
+    @property
+    def probes_needed(self) -> int:
+        """One draw of signs often misses a lone direction, whose noise then passes for signal."""
+        return _PROBES if self.transition.max() < _FEW else 1
 
 
 def _usable(arrays: tuple[Array, ...], is_whole: bool) -> Curves:
@@ -128,15 +135,17 @@ def _until_exhausted(steps: Iterator[Step]) -> Iterator[Step]:
         yield step
 
 
-def iterated_curves(system: System, is_sharp: bool) -> Iterator[tuple[Curves, Callable[[], Array]]]:
+def iterated_curves(
+    system: System, is_sharp: bool, probes: int
+) -> Iterator[tuple[Curves, Callable[[], Array]]]:
     """For a b with columns, and x0 = 0: what is known after each iteration, and the undamped x.
 
     The residuals are right to four digits if `is_sharp`, and otherwise only their slope matters.
-    It ends only if A is zero.
+    The traces are means over so many `probes` of random signs. It ends only if A is zero.
     """
     rng, (m, k) = np.random.default_rng(0), system.b.shape
     b = system.b if k <= _COLUMNS else system.b @ rng.choice([-1, 1], (k, _COLUMNS)) / math.sqrt(k)
-    x0, sides = np.zeros(len(system.x0), b.dtype), [*b.T, rng.choice([-1.0, 1.0], m)]
+    x0, sides = np.zeros(len(system.x0), b.dtype), [*b.T, *rng.choice([-1.0, 1.0], (probes, m))]
     systems = [system.with_rows(system.rows, side, x0=x0) for side in sides]
     kept = vectors_to_keep(system) // len(sides)
     runs = [_until_exhausted(lsqr(own, x0, kept=kept)) for own in systems]
@@ -152,8 +161,10 @@ def iterated_curves(system: System, is_sharp: bool) -> Iterator[tuple[Curves, Ca
     # The first estimate of the largest singular value can be far too low.
     damps = grid(_ABOVE * size * math.sqrt(min(system.rows.shape)), _FINEST * size)
     fits = [_at_every_damp(first, run, damps) for first, run in zip(firsts, runs, strict=True)]
-    for *of_b, (squares_of_signs, F, excess_of_signs) in zip(*fits, strict=True):
-        (squares, objectives, excess), T = np.mean(of_b, axis=0), F - squares_of_signs
+    for found in zip(*fits, strict=True):
+        squares, objectives, excess = np.mean(found[:-probes], axis=0)
+        squares_of_signs, F, excess_of_signs = np.mean(found[-probes:], axis=0)
+        T = F - squares_of_signs
         allowed = np.minimum(_KNOWN * np.maximum(T, _ROUNDING * F), _ROUGHEST * F)
         is_known = excess <= 1e-4 * squares
         if not is_sharp:

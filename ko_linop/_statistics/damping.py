@@ -48,19 +48,26 @@ def _by_the_rule(system: System, noise: float, is_single: bool) -> Search:
     return (yield from _iterated(system, noise))
 
 
-def _iterated(system: System, noise: float) -> Search:
+def _iterated(system: System, noise: float, probes: int = 1) -> Search:
     """Until the curves have gone far enough for the rule."""
     shape, last = system.rows.shape, UNLIMITED
-    for done, (curves, solution) in enumerate(iterated_curves(system, is_sharp=noise > 0)):
+    for done, (curves, solution) in enumerate(iterated_curves(system, noise > 0, probes)):
         choice = choose(curves, shape, noise)
         is_ripe = curves.is_whole or done >= _FEWEST_ITERATIONS
         if not (choice or noise) and curves.squares[-1] <= system.rtol**2 * curves.squares[0]:
             last = min(last, done + further_iterations(done))
             choice, is_ripe = _once_fitted(curves, shape, done >= last), True
         if is_ripe and choice:
-            return choice
+            if noise or probes >= curves.probes_needed:
+                return choice
+            return (yield from revised(choice, _iterated(system, noise, curves.probes_needed)))
         yield choice.value if choice else float(curves.damps[-1]), solution
     return Choice(0.0)
+
+
+def revised(first: Choice, search: Search) -> Search:
+    """The first choice stands until this search has ended."""
+    return relayed(search, lambda best: (first.value, best[1]))
 
 
 def _once_fitted(curves: Curves, shape: tuple[int, int], is_last: bool) -> Choice | None:

@@ -24,7 +24,7 @@ from .._support.linalg import column_squares, norm, squared_norm
 from .._support.typing import Array
 from .._system import System
 from .curves import Curves, grid
-from .damping import Search
+from .damping import Search, revised
 from .rule import Caveat, Choice, Slopes, choose
 
 #: The factor between two scales, and the most steps either way from that which balances A and L.
@@ -40,7 +40,9 @@ _SIGNS, _PROBES = 2**15, 16
 class _Points:
     """`system_at` gives the system for a scale. A is its first rows, with weights, and L next."""
 
-    def __init__(self, system_at: Callable[[float], System], A: Piece, L: Piece) -> None:
+    def __init__(
+        self, system_at: Callable[[float], System], A: Piece, L: Piece, probes: int
+    ) -> None:
         self._system_at, self._A, self._L = system_at, A, L
         self._rng, first = np.random.default_rng(0), system_at(1.0)
         self.width, n = first.width, len(first.x0)
@@ -48,9 +50,9 @@ class _Points:
         of_a, of_l = A.matvec(draw), L.matvec(draw)
         self._m = m = len(of_a)
         self.shape, self._heights = (m, n), (m, len(of_l))
-        probes = 1 if first.rows.matrix_free else min(_SIGNS // m + 1, _PROBES)
-        self._sides = np.pad(first.b, ((0, 0), (0, probes)))
-        self._sides[:m, self.width :] = self._signs(m, probes)
+        self.probes = max(probes, 0 if first.rows.matrix_free else min(_SIGNS // m + 1, _PROBES))
+        self._sides = np.pad(first.b, ((0, 0), (0, self.probes)))
+        self._sides[:m, self.width :] = self._signs(m, self.probes)
         self._x = np.zeros((n, self._sides.shape[1]), first.b.dtype)
         #: The scale at which A and L are of one size.
         self.balanced = norm(of_a) / (norm(of_l) or math.inf)
@@ -145,9 +147,18 @@ def _refined(system: System, factor: Factor) -> Array:
 
 def search_scale(system_at: Callable[[float], System], A: Piece, L: Piece, noise: float) -> Search:
     """The systems' b has columns, and their x0 is zero. `noise` is as for `search_damp`."""
-    points = _Points(system_at, A, L)
-    if not (start := points.balanced):
+    points = _Points(system_at, A, L, 1)
+    if not points.balanced:
         return Choice(1.0)
+    choice = yield from _search(points, noise)
+    if noise or points.probes >= (needed := points.curves(True).probes_needed):
+        return choice
+    return (yield from revised(choice, _search(_Points(system_at, A, L, needed), noise)))
+
+
+def _search(points: _Points, noise: float) -> Search:
+    """Up from the balanced scale until that is too large, and then down until the rule chooses."""
+    start = points.balanced
 
     def add(scale: float) -> Generator[tuple[float, Callable[[], Array]], None, bool]:
         return relayed(points.add(scale), lambda _: (scale, points.solution))
