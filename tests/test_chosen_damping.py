@@ -81,6 +81,16 @@ def test_a_small_square_problem_never_gets_far_too_little_in_silence(correlation
     assert correlation or max(ratios) < 5
 
 
+@pytest.mark.parametrize("n", [128, 160, 200])
+def test_random_signs_that_miss_a_lone_direction_do_not_leave_it_undamped(n):
+    """The wing problem has three or four singular values above the noise."""
+    t = (np.arange(n) + 0.5) / n
+    A, x = t * np.exp(-t[:, None] * t**2), 1.0 * (abs(t - 0.5) < 1 / 6)
+    for rng in map(np.random.default_rng, range(n, n + 9)):
+        b = A @ x + 1e-3 * norm(A @ x) / n**0.5 * normal(rng, n)
+        assert norm(solve(as_row_operator(A, memory=2**13), b, damp="auto").x - x) < norm(x)
+
+
 @pytest.mark.parametrize(
     ("m", "n", "mean", "most"), [(100, 105, None, 0.7), (50, 20, 0, 0.5), (120, 40, 5, 0.45)]
 )

@@ -5,11 +5,11 @@ import pylops
 import pytest
 from numpy.linalg import norm
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, spsolve
 
 from ko_linop import ConvergenceWarning, Status, prepare, solve
 
-from .helpers import Counted, assert_close, system, with_noise
+from .helpers import Counted, assert_close, normal, system, with_noise
 
 T = np.linspace(0, 1, 300)
 X, D = np.sin(14 * T**2) + T, np.diff(np.eye(300), 2, axis=0)
@@ -69,6 +69,47 @@ def test_an_image_takes_at_most_three_solves_and_can_be_stopped():
     with pytest.warns(ConvergenceWarning, match="cut short"):
         capped = solve(blur, b, penalty=L, penalty_scale="auto", maxiter=3)
     assert (capped.status, capped.iterations) == (Status.ITERATION_LIMIT, 6)
+
+
+@pytest.mark.parametrize("level", [0.01, 0.1])
+def test_a_long_series_as_an_operator_is_smoothed_as_a_matrix_would_be(level):
+    """The scale is hundreds of times that which balances the two terms."""
+    t, identity = np.linspace(0, 1, 6000), sparse.eye_array(6000)
+    L = sparse.diags_array([1.0, -2, 1], offsets=range(3), shape=(5998, 6000))
+    b = with_noise(x := np.sin(30 * t**2) + t, level)
+    result = solve(choosing := Counted(identity), b, penalty=L, penalty_scale="auto")
+    fits = (spsolve((identity + s**2 * L.T @ L).tocsc(), b) for s in np.geomspace(10, 1e4, 19))
+    assert norm(result.x - x) < 1.2 * min(norm(fit - x) for fit in fits)
+    solve(solving := Counted(identity), b, penalty=L, penalty_scale=result.penalty_scale)
+    assert choosing.products <= 3 * solving.products
+
+
+@pytest.mark.parametrize("n", [64, 80, 100])
+def test_an_operator_with_few_directions_above_the_noise(n):
+    x = (np.arange(n) + 0.5) / n
+    A, L = np.hypot(x[:, None], x), np.diff(np.eye(n), axis=0)
+    for seed in range(6):
+        b = A @ x + 0.05 * norm(A @ x) / n**0.5 * normal(np.random.default_rng(seed), n)
+        assert norm(solve(Counted(A), b, penalty=L, penalty_scale="auto").x - x) < 0.5 * norm(x)
+
+
+@pytest.mark.parametrize("dtype", "fD")
+def test_an_operator_of_any_precision_with_a_side_of_zeros(dtype):
+    b = with_noise(BLUR @ X, 0.05)
+    A, L = (aslinearoperator(matrix.astype(dtype)) for matrix in (BLUR, D))
+    result = solve(A, np.c_[0 * b, b].astype(dtype), penalty=L, penalty_scale="auto", rtol=1e-3)
+    best = min(norm(smoothed(BLUR, b, scale) - X) for scale in np.geomspace(1, 1e3, 19))
+    assert norm(result.x[:, 1] - X) < 1.3 * best
+
+
+@pytest.mark.filterwarnings("ignore::ko_linop.ConvergenceWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 2), (3, 2)])
+def test_an_operator_so_small_that_random_signs_cancel(shape):
+    A, b, L = np.ones(shape), np.arange(1.0, 1 + shape[0]), np.eye(shape[1])
+    result = solve(aslinearoperator(A), b, penalty=L, penalty_scale="auto", rtol=1e-9)
+    assert_close(
+        result.x, np.linalg.pinv(np.r_[A, result.penalty_scale * L])[:, : len(b)] @ b, 1e-6
+    )
 
 
 @pytest.mark.parametrize(

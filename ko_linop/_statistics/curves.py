@@ -104,12 +104,22 @@ def exact_curves(system: System, tolerance: float) -> Curves | None:
         rest = residual(rows, system.data_b, W @ y)[0].sum() if factor.rank < m else 0.0
     singular = 1 / np.maximum(inverses, DOUBLE_EPS * inverses[0])
     power, rest = (abs(along) ** 2).mean(axis=1), rest / system.width
+    curves = spectral_curves(singular, np.ones_like(singular), power, m - factor.rank, rest)
+    return curves._replace(flatness=_flatness(singular, power))
+
+
+def spectral_curves(
+    singular: Array, counts: Array, power: Array, spare: int = 0, rest: float = 0.0
+) -> Curves:
+    """For rising singular values: how often each occurs, and the square of b's part along it.
+
+    The `spare` rows hold the `rest` of |b|^2.
+    """
     damps = grid(_ABOVE * singular[-1], singular[0] / _ABOVE)
     left = 1 / (1 + (singular / damps[:, None]) ** 2)
-    sums, spare = (rest + left**2 @ power, rest + left @ power), m - factor.rank
-    traces = spare + left.sum(axis=1), (left * (1 - left)).sum(axis=1)
-    curves = _usable((damps, *sums, *traces), is_whole=True)
-    return curves._replace(flatness=_flatness(singular, power))
+    sums = rest + left**2 @ power, rest + left @ power
+    traces = spare + left @ counts, (left * (1 - left)) @ counts
+    return _usable((damps, *sums, *traces), is_whole=True)
 
 
 def _flatness(singular: Array, power: Array) -> float:

@@ -16,9 +16,8 @@ from .._method.compose import relayed
 from .._policy.setup import Setup, SetupCache
 from .._preconditioners import costs
 from .._preconditioners.base import Factor
-from .._preconditioners.fourier import DRAWS, Fourier, FourierBuilder
+from .._preconditioners.fourier import suitable_basis
 from .._preconditioners.scaling import ColumnScaling
-from .._preconditioners.structure import Structure
 from .._rows.base import Piece
 from .._support.linalg import column_squares, norm, squared_norm
 from .._support.typing import Array
@@ -26,12 +25,13 @@ from .._system import System
 from .curves import Curves, grid
 from .damping import Search, revised
 from .rule import Caveat, Choice, Slopes, choose
+from .symbols import Symbols
 
-#: The factor between two scales, and the most steps either way from that which balances A and L.
+#: The factor between two scales, and the most steps either way from the start.
 _STEP, _REACH = 2.5, 16
 #: A solve ends once its last steps have gained less than this share of the penalty's term.
 _SETTLED = 0.005
-#: A factor is used if it takes no longer than so many iterations.
+#: Unless a Fourier basis serves, a factor is used if it takes no longer than so many iterations.
 _FACTOR_ITERATIONS = 300
 #: Beside a matrix, the signs have so many entries in all, in up to so many columns.
 _SIGNS, _PROBES = 2**15, 16
@@ -46,19 +46,23 @@ class _Points:
         self._system_at, self._A, self._L = system_at, A, L
         self._rng, first = np.random.default_rng(0), system_at(1.0)
         self.width, n = first.width, len(first.x0)
-        draw = self._signs(n)
+        draw = self._rng.standard_normal(n)  # signs could cancel
         of_a, of_l = A.matvec(draw), L.matvec(draw)
         self._m = m = len(of_a)
-        self.shape, self._heights = (m, n), (m, len(of_l))
+        self.shape = m, n
         self.probes = max(probes, 0 if first.rows.matrix_free else min(_SIGNS // m + 1, _PROBES))
         self._sides = np.pad(first.b, ((0, 0), (0, self.probes)))
         self._sides[:m, self.width :] = self._signs(m, self.probes)
         self._x = np.zeros((n, self._sides.shape[1]), first.b.dtype)
-        #: The scale at which A and L are of one size.
-        self.balanced = norm(of_a) / (norm(of_l) or math.inf)
+        #: The scale at which A and L are of one size, or a higher guess. Lower ones solve slowly.
+        self.start = norm(of_a) / (norm(of_l) or math.inf)
+        self._symbols: Symbols | None = None
+        is_operator = first.rows.matrix_free and self.start
+        if is_operator and (basis := suitable_basis(_column(system_at(self.start), 0))):
+            self._symbols = Symbols(basis, A, L, (m, len(of_l)))
+            self.start = max(self.start, self._symbols.guess(first.b[:m, 0]))
         #: By scale: R, the objective, F and T.
         self._found: dict[float, tuple[float, ...]] = {}
-        self._fourier: Callable[[float, System], Fourier] | None = None
 
     def _signs(self, *shape: int) -> Array:
         return self._rng.choice([-1.0, 1.0], shape)
@@ -70,7 +74,7 @@ class _Points:
         """False if the system cannot be solved at this scale."""
         system = dataclasses.replace(self._system_at(scale), b=self._sides, x0=0 * self._x)
         system.sharing = system.width
-        budget = _FACTOR_ITERATIONS * costs.iteration_time(system.rows)
+        budget = 0 if self._symbols else _FACTOR_ITERATIONS * costs.iteration_time(system.rows)
         if factor := Setup(_column(system, 0), SetupCache()).factorise(budget):
             if not factor.resolved:
                 return False
@@ -87,22 +91,13 @@ class _Points:
         if not factor:  # the objective has only the square of the error
             freedom = (squares + penalties + system.damp**2 * column_squares(self._x))[k:]
         parts = squares[:k], (squares + penalties)[:k], freedom, penalties[k:]
-        self._found[scale] = tuple(max(float(part.mean()), 1e-300) for part in parts)
+        self._found[scale] = tuple(max(float(part.mean()), 1e-100) for part in parts)
         return True
 
     def _preconditioner(self, scale: float, system: System) -> Callable[[Array], Array] | None:
         if not system.rows.matrix_free:
             return ColumnScaling(system.column_norms(), False).solve
-        if not self._found:  # if a Fourier basis suits one scale, the same draws serve them all
-            (builder := FourierBuilder(Structure())).advance(system)
-            if isinstance(builder.result, Fourier):
-                basis = builder.result.basis
-                of_a, of_l = (
-                    basis.diagonal([op.rmatvec(self._signs(height)) for _ in range(DRAWS)], 0)
-                    for op, height in zip((self._A, self._L), self._heights, strict=True)
-                )
-                self._fourier = lambda s, at: Fourier(basis, of_a + s**2 * of_l + at.damp**2, at)
-        return self._fourier(scale, system).solve if self._fourier else None
+        return self._symbols.preconditioner(scale, system).solve if self._symbols else None
 
     def _iterate(
         self, system: System, j: int, scale: float, precondition: Callable[[Array], Array] | None
@@ -148,7 +143,7 @@ def _refined(system: System, factor: Factor) -> Array:
 def search_scale(system_at: Callable[[float], System], A: Piece, L: Piece, noise: float) -> Search:
     """The systems' b has columns, and their x0 is zero. `noise` is as for `search_damp`."""
     points = _Points(system_at, A, L, 1)
-    if not points.balanced:
+    if not points.start:
         return Choice(1.0)
     choice = yield from _search(points, noise)
     if noise or points.probes >= (needed := points.curves(True).probes_needed):
@@ -157,8 +152,8 @@ def search_scale(system_at: Callable[[float], System], A: Piece, L: Piece, noise
 
 
 def _search(points: _Points, noise: float) -> Search:
-    """Up from the balanced scale until that is too large, and then down until the rule chooses."""
-    start = points.balanced
+    """Up from the start until that is too large, and then down until the rule chooses."""
+    start = points.start
 
     def add(scale: float) -> Generator[tuple[float, Callable[[], Array]], None, bool]:
         return relayed(points.add(scale), lambda _: (scale, points.solution))
