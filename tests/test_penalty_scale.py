@@ -7,7 +7,7 @@ from numpy.linalg import norm
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, spsolve
 
-from ko_linop import ConvergenceWarning, Status, prepare, solve
+from ko_linop import ConvergenceWarning, Status, as_row_operator, prepare, solve
 
 from .helpers import Counted, assert_close, normal, system, with_noise
 
@@ -71,17 +71,31 @@ def test_an_image_takes_at_most_three_solves_and_can_be_stopped():
     assert (capped.status, capped.iterations) == (Status.ITERATION_LIMIT, 6)
 
 
-@pytest.mark.parametrize("level", [0.01, 0.1])
-def test_a_long_series_as_an_operator_is_smoothed_as_a_matrix_would_be(level):
+def series(order, level, share=1):
+    """A, L, b, x and the least error, for a long series of which this share is observed."""
+    t, rng = np.linspace(0, 1, 6000), np.random.default_rng(0)
+    A = sparse.eye_array(6000, format="csr")[rng.random(6000) < share]
+    steps = np.diff(np.eye(order + 1), order)[:, 0]
+    L = sparse.diags_array(steps, offsets=range(order + 1), shape=(6000 - order, 6000))
+    b = with_noise(A @ (x := np.sin(30 * t**2) + t), level)
+    fits = (spsolve((A.T @ A + s**2 * L.T @ L).tocsc(), b @ A) for s in np.geomspace(1, 1e4, 25))
+    return A, L, b, x, min(norm(fit - x) for fit in fits)
+
+
+@pytest.mark.parametrize(("level", "share"), [(0.01, 1), (0.1, 1), (0.1, 0.3)])
+def test_a_long_series_as_an_operator(level, share):
     """The scale is hundreds of times that which balances the two terms."""
-    t, identity = np.linspace(0, 1, 6000), sparse.eye_array(6000)
-    L = sparse.diags_array([1.0, -2, 1], offsets=range(3), shape=(5998, 6000))
-    b = with_noise(x := np.sin(30 * t**2) + t, level)
-    result = solve(choosing := Counted(identity), b, penalty=L, penalty_scale="auto")
-    fits = (spsolve((identity + s**2 * L.T @ L).tocsc(), b) for s in np.geomspace(10, 1e4, 19))
-    assert norm(result.x - x) < 1.2 * min(norm(fit - x) for fit in fits)
-    solve(solving := Counted(identity), b, penalty=L, penalty_scale=result.penalty_scale)
+    A, L, b, x, best = series(2, level, share)
+    result = solve(choosing := Counted(A), b, penalty=L, penalty_scale="auto")
+    assert norm(result.x - x) < 1.2 * best
+    solve(solving := Counted(A), b, penalty=L, penalty_scale=result.penalty_scale)
     assert choosing.products <= 3 * solving.products
+
+
+def test_slow_solves_are_not_taken_for_settled():
+    A, L, b, x, best = series(1, 0.1)
+    found = solve(as_row_operator(A, memory=2**14), b, penalty=L, penalty_scale="auto").x
+    assert norm(found - x) < 1.2 * best
 
 
 @pytest.mark.parametrize("n", [64, 80, 100])
@@ -104,8 +118,9 @@ def test_an_operator_of_any_precision_with_a_side_of_zeros(dtype):
 
 @pytest.mark.filterwarnings("ignore::ko_linop.ConvergenceWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 2), (3, 2)])
-def test_an_operator_so_small_that_random_signs_cancel(shape):
-    A, b, L = np.ones(shape), np.arange(1.0, 1 + shape[0]), np.eye(shape[1])
+@pytest.mark.parametrize("make", [np.eye, np.ones])
+def test_an_operator_so_small_that_random_signs_cancel(shape, make):
+    A, b, L = np.ones(shape), np.arange(1.0, 1 + shape[0]), np.atleast_2d(make(shape[1]))
     result = solve(aslinearoperator(A), b, penalty=L, penalty_scale="auto", rtol=1e-9)
     assert_close(
         result.x, np.linalg.pinv(np.r_[A, result.penalty_scale * L])[:, : len(b)] @ b, 1e-6

@@ -115,14 +115,7 @@ def _is_penalised(system: System) -> bool:
     return bool(system.unscaled_rows.added or system.unscaled_rows.has_regulariser)
 
 
-def suitable_basis(system: System) -> Basis | None:
-    """One in which the normal matrix is nearly diagonal, even if too evenly for that to help."""
-    with np.errstate(all="ignore"):
-        found = _if_helpful(system, least_spread=0)
-    return found.basis if found else None
-
-
-def _if_helpful(system: System, least_spread: float = _LEAST_SPREAD) -> Fourier | None:
+def _if_helpful(system: System) -> Fourier | None:
     """It gives up as soon as it can, since all that it has spent is then lost."""
     rows, damp, rng = system.rows, system.damp, np.random.default_rng(0)
     A, space, (m, n) = as_piece(rows), system.unscaled_rows.model_space, rows.shape
@@ -136,7 +129,7 @@ def _if_helpful(system: System, least_spread: float = _LEAST_SPREAD) -> Fourier 
         return None
     basis = Basis((*(space.grid or (space.size,)), *[2] * space.split))
     diagonal = basis.diagonal(draws, damp)
-    if not diagonal.max() > least_spread * np.quantile(diagonal.flat[:: 1 + n // 999], 0.02):
+    if not diagonal.max() > _LEAST_SPREAD * np.quantile(diagonal.flat[:: 1 + n // 999], 0.02):
         return None
     u = A.rmatvec(signs(m)) + damp * signs(n)
     corner = np.eye(1, n, dtype=rows.dtype)[0]

@@ -16,7 +16,6 @@ from .._method.compose import relayed
 from .._policy.setup import Setup, SetupCache
 from .._preconditioners import costs
 from .._preconditioners.base import Factor
-from .._preconditioners.fourier import suitable_basis
 from .._preconditioners.scaling import ColumnScaling
 from .._rows.base import Piece
 from .._support.linalg import column_squares, norm, squared_norm
@@ -25,14 +24,15 @@ from .._system import System
 from .curves import Curves, grid
 from .damping import Search, revised
 from .rule import Caveat, Choice, Slopes, choose
-from .symbols import Symbols
+from .symbols import Symbols, fourier_basis
 
 #: The factor between two scales, and the most steps either way from the start.
 _STEP, _REACH = 2.5, 16
-#: A solve ends once its last steps have gained less than this share of the penalty's term.
-_SETTLED = 0.005
-#: Unless a Fourier basis serves, a factor is used if it takes no longer than so many iterations.
-_FACTOR_ITERATIONS = 300
+#: A solve ends once its last steps have gained less than the first share of the penalty's term.
+#: A slow one does that from the outset, so it must also be below the second share of all its gain.
+_SETTLED, _SLOWED = 0.005, 0.05
+#: A factor is used if it takes no longer than so many iterations, without a Fourier basis or with.
+_FACTOR_ITERATIONS, _FOURIER_ITERATIONS = 300, 50
 #: Beside a matrix, the signs have so many entries in all, in up to so many columns.
 _SIGNS, _PROBES = 2**15, 16
 
@@ -56,9 +56,8 @@ class _Points:
         self._x = np.zeros((n, self._sides.shape[1]), first.b.dtype)
         #: The scale at which A and L are of one size, or a higher guess. Lower ones solve slowly.
         self.start = norm(of_a) / (norm(of_l) or math.inf)
-        self._symbols: Symbols | None = None
-        is_operator = first.rows.matrix_free and self.start
-        if is_operator and (basis := suitable_basis(_column(system_at(self.start), 0))):
+        self._symbols = None
+        if self.start and (basis := fourier_basis(lambda s: _column(system_at(s), 0), self.start)):
             self._symbols = Symbols(basis, A, L, (m, len(of_l)))
             self.start = max(self.start, self._symbols.guess(first.b[:m, 0]))
         #: By scale: R, the objective, F and T.
@@ -74,7 +73,8 @@ class _Points:
         """False if the system cannot be solved at this scale."""
         system = dataclasses.replace(self._system_at(scale), b=self._sides, x0=0 * self._x)
         system.sharing = system.width
-        budget = 0 if self._symbols else _FACTOR_ITERATIONS * costs.iteration_time(system.rows)
+        iterations = _FOURIER_ITERATIONS if self._symbols else _FACTOR_ITERATIONS
+        budget = iterations * costs.iteration_time(system.rows)
         if factor := Setup(_column(system, 0), SetupCache()).factorise(budget):
             if not factor.resolved:
                 return False
@@ -108,7 +108,8 @@ class _Points:
             objectives.append(step.rnorm**2)
             if (window := max(2, len(objectives) // 4)) < len(objectives):
                 gain = objectives[-1 - window] - objectives[-1]
-                if gain <= _SETTLED * scale**2 * squared_norm(self._L.matvec(x)):
+                is_slowing = gain <= _SLOWED * (objectives[0] - objectives[-1])
+                if is_slowing and gain <= _SETTLED * scale**2 * squared_norm(self._L.matvec(x)):
                     return
             yield
 

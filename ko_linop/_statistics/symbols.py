@@ -5,10 +5,12 @@ also give rough curves of the fit, which say where the search should start.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
-from .._preconditioners.fourier import DRAWS, Basis, Fourier
+from .._preconditioners.fourier import DRAWS, Basis, Fourier, FourierBuilder
+from .._preconditioners.structure import Structure
 from .._rows.base import Piece
 from .._support.typing import Array
 from .._system import System
@@ -19,6 +21,16 @@ from .rule import choose
 _LEAKED = 1e-6
 #: Frequencies are put in so many groups, by the scale of the penalty that halves them.
 _GROUPS = 200
+#: In smoothing, a basis only helps at a scale far above that which balances A and L.
+_HEAVY = 100
+
+
+def fourier_basis(system_at: Callable[[float], System], balanced: float) -> Basis | None:
+    for scale in (balanced, _HEAVY * balanced):
+        (builder := FourierBuilder(Structure())).advance(system_at(scale))
+        if isinstance(builder.result, Fourier):
+            return builder.result.basis
+    return None
 
 
 class Symbols:
