@@ -218,44 +218,127 @@ def planck(n: int) -> tuple[np.ndarray, np.ndarray]:
     return s**3 / np.expm1(s / t), np.exp(-2 * (t - 2) ** 2)
 
 
+def recovery(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Relaxation times in magnetic resonance, from an inversion recovery."""
+    s, t = _points(n, -5, 4)[0], _points(n, -4, 3)[1]
+    return 1 - 2 * np.exp(-np.exp(s - t)), np.exp(-((t + 2) ** 2)) + np.exp(-((t - 1) ** 2)) / 2
+
+
+def scattering(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances within a sphere, from X-rays at small angles."""
+    s, t = _points(n, 0, 8)[0], _points(n)[1]
+    return np.sinc(s * t), t**2 * (2 - 3 * t + t**3)
+
+
+def fujita(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Molecular weights, from an ultracentrifuge."""
+    s, t = _points(n)[0], _points(n, 0, 12)[1]
+    return -t * np.exp(-s * t) / np.expm1(-t), t**2 * (12 - t) ** 2
+
+
+def fractional(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """An integral of order 3/2."""
+    s, t = _points(n)
+    return np.maximum(s - t + 0.5 / n, 0) ** 0.5, np.sin(4 * np.pi * t) * np.exp(-2 * t)
+
+
+def plume(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """When a pollutant was released, from where the groundwater has carried it."""
+    s, age = _points(n, 0, 300)[0], _points(n, 50, 300)[1]
+    A = s / age**1.5 * np.exp(-((s - age) ** 2) / (4 * age))
+    return A, np.exp(-(((age - 170) / 25) ** 2)) + np.exp(-(((age - 100) / 15) ** 2)) / 2
+
+
+def induction(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The conductivity of soil, from coils at several heights."""
+    s, t = _points(n, 0, 2)
+    return (s + t) / (4 * (s + t) ** 2 + 1) ** 1.5, np.exp(-4 * (t - 0.7) ** 2)
+
+
+def extinction(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of aerosols, in van de Hulst's approximation."""
+    s, t = _points(n, 0.5, 4)[0], _points(n, 0.1, 5)[1]
+    A = 1 - 2 * np.sin(s * t) / (s * t) + 2 * (1 - np.cos(s * t)) / (s * t) ** 2
+    return A, np.exp(-3 * np.log(t / 1.5) ** 2)
+
+
+def seepage(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sources along a line in a leaky aquifer."""
+    s, t = _points(n)
+    return special.k0(8 * np.hypot(s - t, 0.03)), np.sin(np.pi * t) * (2 + np.cos(13 * t))
+
+
 TUNED: tuple[Equation, ...] = (
     *(shaw, gravity, phillips, second_derivative, baart, fox_goodwin, heat, wing, laplace, abel),
     *(blur, lorentz, stieltjes, band_limited, picard, differentiation, hankel, baker, groetsch),
     *(poisson, twomey, symm, beam, backward_heat, fraunhofer, motion, potential),
+    *(radial, debye, fermi, tracer, airy, moments, magnetic, planck),
 )
-HELD_OUT: tuple[Equation, ...] = radial, debye, fermi, tracer, airy, moments, magnetic, planck
+HELD_OUT: tuple[Equation, ...] = (
+    *(recovery, scattering, fujita, fractional),
+    *(plume, induction, extinction, seepage),
+)
+
+
+def _bands(order: int, *values: float) -> np.ndarray:
+    return sum(v * np.eye(order, k=k) for k, v in enumerate(values, -(len(values) // 2)))
+
+
+def _differential(side: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    n, t = side**2, _points(side**2)[1]
+    first, second, identity = _bands(n, -0.5, 0, 0.5), _bands(n, 1, -2, 1), np.eye(n)
+    # A stepped beam on an elastic foundation.
+    yield second * np.where(t < 0.4, 30, 1) @ second + 0.01 * identity
+    # An implicit step of the Black-Scholes equation.
+    k = np.arange(1, n + 1)[:, None]
+    yield 1.01 * identity - 0.02 * k**2 * second - 0.01 * k * first
+    # The master equation of births and deaths, with leaks at the ends.
+    births, deaths = rng.uniform(0.5, 2, (2, n)) * (1 + 20 * t)
+    yield np.diag(births + deaths) - np.diag(births[:-1], -1) - np.diag(deaths[1:], 1)
+    # Resistors between random points that are near each other, with each tenth point grounded.
+    places = rng.random(n) + 1j * rng.random(n)
+    distances = abs(places[:, None] - places) + identity
+    links = (distances < 2.5 / side) / distances**2
+    yield np.diag(links.sum(axis=1) + 0.1 + n * (np.arange(n) % 10 == 0)) - links
+    # A truss with bars of uneven stiffness, held at its first two joints.
+    joints = np.arange(n // 2 + 2) // 2 + 1j * (np.arange(n // 2 + 2) % 2)
+    ends = [(i, j) for i in range(len(joints)) for j in range(i) if abs(joints[i] - joints[j]) < 2]
+    strains = np.zeros((len(ends), len(joints)), complex)
+    for bar, (i, j) in enumerate(ends):
+        strains[bar, [i, j]] = np.array([1, -1]) / (joints[i] - joints[j]).conjugate()
+    strains = strains.view(float)[:, 4:]
+    yield strains.T * rng.lognormal(0, 1, len(ends)) @ strains
+    # Diffusion in a plane, far faster along one axis, through a chequerboard.
+    steps = np.diff(np.eye(side), axis=0, prepend=0, append=0)
+    along, across = np.kron(steps, np.eye(side)), np.kron(np.eye(side), steps)
+    board = np.where(np.add(*np.indices((side + 1, side)) // 3) % 2, 300, 1)
+    yield along.T * board.ravel() @ along + 0.02 * across.T * board.T.ravel() @ across
 
 
 def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Eight matrices with the square of `side` columns, each with four kinds of x."""
+    """Twelve matrices with the square of an even `side` columns, each with four kinds of x."""
     n, (s, t) = side**2, _points(side**2)
-
-    def bands(order: int, *values: float) -> np.ndarray:
-        return sum(v * np.eye(order, k=k) for k, v in enumerate(values, -(len(values) // 2)))
-
-    springs = np.eye(n + 1, n) - np.eye(n + 1, n, k=-1)
-    stencil, noise = bands(side, 1, 4, 1), rng.standard_normal((n, n))
+    noise, flows = rng.standard_normal((n, n)), rng.exponential(size=(n, n))
     for A in (
-        springs.T * rng.uniform(0.2, 5, n + 1) @ springs,  # a rod of uneven stiffness
-        np.kron(stencil, stencil),  # a mass matrix
-        bands(n, -0.3, 0, 0, 1, -0.5, 0, 0),  # an autoregression
-        np.eye(n) + np.triu(noise) / side,
-        np.eye(n) - 0.9 / n * np.cos(4 * (s - t)),  # an equation of the second kind
-        noise @ noise.T / n + 0.2 * np.eye(n),  # a covariance
-        1 / (1 + abs(n * (s - t))),
-        np.polynomial.chebyshev.chebvander(np.cos(np.pi * t**1.01), n - 1),
+        *_differential(side, rng),
+        _bands(n, 1, 26, 66, 26, 1),  # quintic splines
+        np.eye(n) - 0.7 * flows / flows.sum(axis=0),  # an economy
+        1 / (1 + (8 * (s - t)) ** 2) + 0.3 * np.eye(n),  # kernel regression
+        np.eye(n) + (noise - noise.T) / side,
+        np.cos(np.pi * np.arange(n) * (s + 0.3 / n * rng.random((n, 1)))),  # uneven samples
+        np.vstack([noise, rng.standard_normal((side, n))]) * rng.uniform(0.3, 3, n),
     ):
         walk = np.cumsum(rng.standard_normal(n))
-        for x in (rng.standard_normal(n), walk, np.exp(-t) * np.sin(8 * t), 1.0 + (t > 0.3)):
+        for x in (rng.standard_normal(n), walk, t * np.cos(6 * t), 3.0 - (t > 0.7)):
             yield A, x
 
 
 def regression(m: int, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Features whose variances fall, in a random basis. The noise is 0.6 of the signal."""
-    basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
-    X = 0.3 + rng.standard_normal((m, n)) * np.arange(1, n + 1) ** -0.5 @ basis
+    """Heavy-tailed features in five correlated groups. The noise is half of the signal."""
+    X = rng.standard_t(4, (m, n)) + rng.standard_normal((m, 5))[:, np.arange(n) % 5]
+    X = (0.5 + X) * rng.uniform(0.5, 2, n)
     y = X @ rng.standard_normal(n)
-    return X, y + 0.6 * y.std() * rng.standard_normal(m)
+    return X, y + 0.5 * y.std() * rng.standard_normal(m)
 
 
 def noisy(b: np.ndarray, level: float, correlation: float, seed: int) -> np.ndarray:

@@ -21,6 +21,9 @@ from ..benchmarks.common import SMALL, size
 from ..benchmarks.imaging import Counted, with_noise
 from ..tables import Table, figure
 
+#: A small budget of memory leaves only products.
+WAYS = ("a factor", None), ("products", 2**13)
+
 
 def _chosen(A: Any, b: np.ndarray, **options: Any) -> tuple[ko_linop.Result, bool]:
     """And whether it warned."""
@@ -28,14 +31,16 @@ def _chosen(A: Any, b: np.ndarray, **options: Any) -> tuple[ko_linop.Result, boo
         return ko_linop.solve(A, b, **options), bool(caught)
 
 
-def _errors(equation: inverse.Equation, correlation: float) -> Iterator[tuple[float, bool, bool]]:
+def _errors(
+    equation: inverse.Equation, correlation: float, memory: int | None
+) -> Iterator[tuple[float, bool, bool]]:
     """For each run: the error over the best, and whether it warned, or was bad and did not."""
     A, x = equation(size(200, 30))
     U, s, Vh = np.linalg.svd(A)
     filters = s / (s**2 + np.geomspace(1e-7 * s[0], s[0], 200)[:, None] ** 2)
     for seed in range(size(27, 1)):
         b = inverse.noisy(A @ x, (0.001, 0.01, 0.05)[seed % 3], correlation, seed)
-        result, has_warned = _chosen(A, b, damp="auto")
+        result, has_warned = _chosen(as_row_operator(A, memory=memory), b, damp="auto")
         error, best = norm(result.x - x), norm(filters * (b @ U) - Vh @ x, axis=1).min()
         yield error / best, has_warned, error > norm(x) and not has_warned
 
@@ -43,23 +48,27 @@ def _errors(equation: inverse.Equation, correlation: float) -> Iterator[tuple[fl
 def equations() -> Table:
     """n is 200, and the noise 0.1%, 1% or 5%. Errors are over that at the best damping."""
     counted = ["over 5", "warnings", "worse than zero in silence"]
-    yield ["equations", "noise", "runs", "median", "worst", *counted]
-    for name, group in (("held out", inverse.HELD_OUT), ("tuned on", inverse.TUNED)):
-        for noise, correlation in (("white", 0), ("lag-one correlation 0.5", 0.5)):
-            runs = [run for equation in group for run in _errors(equation, correlation)]
+    yield ["equations", "by", "noise", "runs", "median", "worst", *counted]
+    noises = ("white", 0), ("lag-one correlation 0.5", 0.5)
+    for name, group, ways in (
+        ("held out", inverse.HELD_OUT, WAYS),
+        ("tuned on", inverse.TUNED, WAYS[:1]),
+    ):
+        for (way, memory), (noise, correlation) in product(ways, noises):
+            runs = [run for equation in group for run in _errors(equation, correlation, memory)]
             ratios, warned, bad = np.transpose(runs)
             counts = (int(np.sum(found)) for found in (ratios > 5, warned, bad))
-            yield [name, noise, len(runs), figure(np.median(ratios)), figure(max(ratios)), *counts]
+            spread = figure(np.median(ratios)), figure(max(ratios))
+            yield [name, way, noise, len(runs), *spread, *counts]
 
 
 def well_posed() -> Table:
-    """Of order 144. Errors below 1e-8 of x count as equal. A small budget leaves only products."""
+    """Of order 144. Errors below 1e-8 of x count as equal."""
     counted = ["over twice the undamped error", "of them in silence", "warnings"]
     yield ["by", "noise", "runs", *counted]
-    ways = ("a factor", None), ("products", 2**13)
-    for (way, memory), level in product(ways, (0, 1e-6, 1e-4)):
+    for (way, memory), level in product(WAYS, (0, 1e-6, 1e-4)):
         runs = []
-        for seed in range(size(5, 1)):
+        for seed in range(size(3, 1)):
             for A, x in inverse.well_posed(size(12, 4), np.random.default_rng(seed)):
                 b = inverse.noisy(A @ x, level, 0, 100 + seed)
                 result, has_warned = _chosen(as_row_operator(A, memory=memory), b, damp="auto")
@@ -87,7 +96,7 @@ def ridge() -> Table:
 def _smoothings() -> Iterator[tuple[str, Any, Any, np.ndarray, float]]:
     """A name, A, the penalty, x and the relative noise."""
     n = size(128, 24)
-    for image, width, noise in ((data.camera, 2.0, 0.01), (data.coins, 1.2, 0.04)):
+    for image, width, noise in ((data.moon, 2.5, 0.005), (data.text, 1.5, 0.03)):
         bell = np.exp(-((np.arange(-7, 8) / width) ** 2) / 2)
         A = pylops.signalprocessing.Convolve2D(
             (n, n), np.outer(bell, bell) / bell.sum() ** 2, (7, 7)
@@ -100,10 +109,17 @@ def _smoothings() -> Iterator[tuple[str, Any, Any, np.ndarray, float]]:
             x,
             noise,
         )
-    for n, noise in ((500, 0.2), (size(50_000), 0.5)):
+    t = np.linspace(0, 1, n := size(5000, 200))
+    x = np.exp(-(((t - 0.3) / 0.04) ** 2)) + np.sin(40 * t) * t**2
+    A = pylops.signalprocessing.Convolve1D(n, np.hanning(41) / 20, 20)
+    yield "a line, blurred", Counted(A), pylops.FirstDerivative(n, kind="forward"), x, 0.05
+    A = pylops.Restriction(n, np.flatnonzero(np.random.default_rng(0).random(n) < 0.6))
+    yield "Whittaker, an operator", Counted(pylops.Identity(n)), pylops.SecondDerivative(n), x, 0.3
+    yield "the same with gaps", Counted(A), pylops.SecondDerivative(n), x, 0.3
+    for n, noise in ((800, 0.15), (size(60_000), 0.6)):
         t = np.linspace(0, 1, n)
         D = sparse.diags_array([1.0, -2, 1], offsets=range(3), shape=(n - 2, n))
-        yield f"Whittaker, {n:,} points", sparse.eye_array(n), D, np.sin(30 * t**2) + t, noise
+        yield f"Whittaker, {n:,} points", sparse.eye_array(n), D, np.cos(8 / (t + 0.3)), noise
 
 
 def penalty_scale() -> Table:
