@@ -106,17 +106,21 @@ def test_a_noisy_regression(m, n, mean, most):
     assert np.median(errors) < most
 
 
-@pytest.mark.parametrize("shape", [(50, 20), (40, 42), (70, 280)])
-def test_correlated_features_predict_about_as_well_as_by_leaving_one_out(shape):
+@pytest.mark.parametrize("shape", [(50, 20), (44, 40), (40, 42), (70, 280)])
+@pytest.mark.parametrize("level", [0.3, 0.03])
+@pytest.mark.parametrize("kind", ["neighbours", "one common factor", "positive effects"])
+def test_correlated_features_predict_about_as_well_as_by_leaving_one_out(shape, level, kind):
     (m, n), ratios = shape, []
-    root = np.linalg.cholesky(0.9 ** abs(np.subtract.outer(range(n), range(n)))).T
+    lags = abs(np.subtract.outer(range(n), range(n)))
+    root = np.linalg.cholesky(0.7 ** (lags > 0) if kind == "one common factor" else 0.9**lags).T
     for rng in map(np.random.default_rng, range(21)):
-        A, x = normal(rng, shape) @ root, normal(rng, n)
-        noise = 0.3 * norm(root @ x)
+        A = normal(rng, shape) @ root
+        x = rng.random(n) if kind == "positive effects" else normal(rng, n)
+        noise = level * norm(root @ x)
         ridge = Ridge(A, b := A @ x + noise * normal(rng, m))
         with warnings.catch_warnings(action="ignore"):
             error = norm(root @ (solve(A, b, damp="auto").x - x))
-        peer = ridge.x(min(ridge.damps[150::5], key=ridge.left_out))
+        peer = ridge.x(min(ridge.damps[100::5], key=ridge.left_out))
         ratios.append((error**2 + noise**2) / (norm(root @ (peer - x)) ** 2 + noise**2))
     assert np.median(ratios) < 1.2
 

@@ -34,8 +34,8 @@ _KNOWN = 3
 _ROUGHEST = 0.1
 #: More right-hand sides than this are mixed into as many.
 _COLUMNS = 4
-#: If fewer directions than the first number are ever in transition, the traces need so many probes.
-_FEW, _PROBES = 4, 8
+#: The traces need so many probes, over the most directions that are ever in transition.
+_PROBES = 12
 
 
 class Curves(NamedTuple):
@@ -64,7 +64,7 @@ class Curves(NamedTuple):
     @property
     def probes_needed(self) -> int:
         """One draw of signs often misses a lone direction, whose noise then passes for signal."""
-        return _PROBES if self.transition.max() < _FEW else 1
+        return round(_PROBES / max(self.transition.max(), 1))
 
 
 def _usable(arrays: tuple[Array, ...], is_whole: bool) -> Curves:

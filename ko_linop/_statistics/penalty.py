@@ -35,6 +35,8 @@ _SETTLED, _SLOWED = 0.005, 0.05
 _FACTOR_ITERATIONS, _FOURIER_ITERATIONS = 300, 50
 #: Beside a matrix, the signs have so many entries in all, in up to so many columns.
 _SIGNS, _PROBES = 2**15, 16
+#: Each probe takes its own solves, so a search is not repeated for the sake of so few.
+_NOT_REPEATED = 4
 
 
 class _Points:
@@ -147,7 +149,7 @@ def search_scale(system_at: Callable[[float], System], A: Piece, L: Piece, noise
     if not points.start:
         return Choice(1.0)
     choice = yield from _search(points, noise)
-    if noise or points.probes >= (needed := points.curves(True).probes_needed):
+    if noise or (needed := points.curves(True).probes_needed) <= max(points.probes, _NOT_REPEATED):
         return choice
     return (yield from revised(choice, _search(_Points(system_at, A, L, needed), noise)))
 

@@ -26,8 +26,12 @@ _DETAIL = 0.5
 _ROUGH = 1.5
 #: A square A with no more spread than this hardly magnifies noise. The second is for thin evidence.
 _HARMLESS, _MILD = 2, 10
-#: x looks white while the mean square of its parts in transition has not fallen by this factor.
-_WHITE = 2
+#: x looks white until the mean square of its parts in transition has grown, or fallen, so much.
+_GROWN, _FALLEN = 2.5, 2
+#: So many directions say nothing of that, since one may hold next to nothing by chance.
+_LEADING = 3
+#: After a smooth part of x, a white one counts if it lowers the score by this share.
+_WHITE_GAIN = 0.3
 #: A later stretch of signal counts if it lowers the score by this share, plus so much over F.
 _GAIN, _CHANCE_GAIN = 0.15, 24
 #: Noise is seen once twice the log-likelihood of a white x has fallen by so much.
@@ -41,7 +45,7 @@ _ACCIDENTAL = 0.05
 _DEVIATIONS, _SURE, _SMALL_SAMPLE = 4, 0.8, 4
 #: |x|^2 has levelled off if it grows no faster than this power of 1 / damp^2. It is suspect if it
 #: then grows by this factor, unless a cluster of so many directions has come into play.
-_FLAT, _REGROWTH, _CLUSTER = 0.1, 1.8, 4
+_FLAT, _REGROWTH, _CLUSTER = 0.15, 1.8, 4
 
 
 class Caveat(enum.Enum):
@@ -110,32 +114,33 @@ class Slopes:
         gains = np.diff(np.append(0, np.cumsum(falls))[[starts, stops]], axis=0)[0]
         counts = (gains >= _GAIN + _CHANCE_GAIN / self.F[starts]) | (gains == gains.max())
         start, stop = int(starts[counts][-1]), int(stops[counts][-1])
+        if further := self._end_of_white(stop, m):
+            return further
         if self.smoothness[start:stop].max() < 2:
-            return self._without_margin(stop)
+            return stop
         S = self.S[start:stop]
         is_above = min(_SMOOTH_LEVEL, 1 + (S.max() - 1) / 5) < S
         is_above |= self._over_white[start:stop] > _DETAIL
         return stop - int(np.argmax(is_above[::-1]))
 
-    def _without_margin(self, stop: int) -> int:
-        """Go on to where S is 1, if a cluster lies ahead, or x looks white and gains little noise.
+    def _end_of_white(self, stop: int, m: int) -> int | None:
+        """Where the score is least while x looks white beyond `stop`, if that is worth going to.
 
-        Between a large singular value and a cluster, T is small and so the margin is large. The
-        sign of a cluster is that T then grows faster than 1 / damp.
+        Such a stretch never lifts S far above 1, yet in a regression it can be most of the signal.
+        Noise, even if correlated, gives x ever larger parts as the singular values fall.
         """
-        level = stop + int(np.argmin(np.append(self.S[stop:] > 1, False)))
-        T, damps = (values[stop - 1 : level + 1] for values in (self.T, self.damps))
-        growth = (T * damps)[T.argmin() :]
-        if T[-1] > _CLUSTER and growth.max() > 1.1 * growth[0]:
-            return level
-        curves = self._curves
-        parts = (curves.squares / curves.damps**2 / curves.transition)[: stop + 1]
-        if (np.maximum.accumulate(parts) > _WHITE * parts).any():
-            return stop
-        # The more directions are in transition, the less chance can do to the variance of x.
-        variances = T / damps**2
-        is_cheap = variances[1:] <= (1 + T[0] ** 2) * variances[0]
-        return min(level, stop + int(np.argmin(np.append(is_cheap, False))))
+        fitted, parts = m - self.F, _between(self._curves.squares) / self.damps**2 / self.T
+        start = max(stop, int(np.argmax(fitted > _LEADING)))
+        # `parts` is the steadier measure, but it also grows with the noise in the filtered rows.
+        ahead = (parts * self._over_white)[start:]
+        length = np.argmin(np.append(ahead <= _GROWN * np.minimum.accumulate(ahead), False))
+        if not length:
+            return None
+        gains = np.cumsum((self._fall_in_R - 2 * self._fall_in_F)[start : start + length])
+        last = start + int(gains.argmax())
+        has_fallen = (np.maximum.accumulate(parts) > _FALLEN * parts)[:start].any()
+        is_all_white = not has_fallen and fitted[last] > 2 * _LEADING
+        return last + 1 if is_all_white or gains.max() > _WHITE_GAIN else None
 
     def is_doubtful(self, place: int, m: int) -> bool:
         """Whether the signal is never clear, or the noise is seen in only a few directions."""
