@@ -268,15 +268,68 @@ def seepage(n: int) -> tuple[np.ndarray, np.ndarray]:
     return special.k0(8 * np.hypot(s - t, 0.03)), np.sin(np.pi * t) * (2 + np.cos(13 * t))
 
 
+def voigt(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """An absorption band, broadened by motion and by collisions."""
+    s, t = _points(n, -5, 5)
+    return special.voigt_profile(s - t, 0.3, 0.15), special.expit(3 * t + 6) * np.exp(-t / 3)
+
+
+def borehole(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Past temperatures of the ground, from those at depth."""
+    s, t = _points(n, 0, 2)[0], _points(n)[1]
+    return s / t**1.5 * np.exp(-(s**2) / t), np.exp(-6 * t) - 0.4 * np.exp(-20 * (t - 0.4) ** 2)
+
+
+def adsorption(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The energies of the sites on a surface, from an isotherm of Langmuir's kind."""
+    s, t = _points(n, -10, 10)
+    return special.expit(s + t), np.exp(-((t + 3) ** 2) / 5) + np.exp(-((t - 4) ** 2) / 3)
+
+
+def mobility(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of particles, from a classifier that also passes those with two charges."""
+    s, t = _points(n)
+    single, double = (np.maximum(1 - abs(s - t + shift) / 0.07, 0) for shift in (0, 0.15))
+    return single + 0.3 * double, np.exp(-30 * (t - 0.45) ** 2)
+
+
+def coil(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The current along a tapered solenoid, from the field on its axis."""
+    s, t = _points(n, -1, 1)
+    radius = 0.3 + 0.1 * t
+    return radius**2 / np.hypot(radius, s - t) ** 3, 1 + t**4 - 0.3 * np.sin(4 * t)
+
+
+def hydrograph(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rainfall, from the flow out of Nash's cascade of four reservoirs."""
+    s, t = _points(n, 0, 40)
+    lag = np.maximum(s - t, 0)
+    return lag**3 * np.exp(-lag), np.maximum(np.sin(t / 3), 0) ** 2 * (t < 29)
+
+
+def bremsstrahlung(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A spectrum of electrons, from that of their X-rays."""
+    s, t = _points(n, 1, 10)
+    root = np.sqrt(np.maximum(1 - s / t, 0))
+    return np.arctanh(root) / (s * t), (t - 1) * np.exp(-t / 1.5)
+
+
+def limb(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The source function in a star, from the darkening of its limb."""
+    s, t = _points(n, 0.02, 1)[0], _points(n, 0, 3)[1]
+    return np.exp(-t / s) / s, (1 + t) * np.exp(-t / 2)
+
+
 TUNED: tuple[Equation, ...] = (
     *(shaw, gravity, phillips, second_derivative, baart, fox_goodwin, heat, wing, laplace, abel),
     *(blur, lorentz, stieltjes, band_limited, picard, differentiation, hankel, baker, groetsch),
     *(poisson, twomey, symm, beam, backward_heat, fraunhofer, motion, potential),
-    *(radial, debye, fermi, tracer, airy, moments, magnetic, planck),
+    *(radial, debye, fermi, tracer, airy, moments, magnetic, planck, recovery, scattering),
+    *(fujita, fractional, plume, induction, extinction, seepage),
 )
 HELD_OUT: tuple[Equation, ...] = (
-    *(recovery, scattering, fujita, fractional),
-    *(plume, induction, extinction, seepage),
+    *(voigt, borehole, adsorption, mobility),
+    *(coil, hydrograph, bremsstrahlung, limb),
 )
 
 
@@ -285,60 +338,50 @@ def _bands(order: int, *values: float) -> np.ndarray:
 
 
 def _differential(side: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    n, t = side**2, _points(side**2)[1]
+    n, (s, t) = side**2, _points(side**2)
     first, second, identity = _bands(n, -0.5, 0, 0.5), _bands(n, 1, -2, 1), np.eye(n)
-    # A stepped beam on an elastic foundation.
-    yield second * np.where(t < 0.4, 30, 1) @ second + 0.01 * identity
-    # An implicit step of the Black-Scholes equation.
-    k = np.arange(1, n + 1)[:, None]
-    yield 1.01 * identity - 0.02 * k**2 * second - 0.01 * k * first
-    # The master equation of births and deaths, with leaks at the ends.
-    births, deaths = rng.uniform(0.5, 2, (2, n)) * (1 + 20 * t)
-    yield np.diag(births + deaths) - np.diag(births[:-1], -1) - np.diag(deaths[1:], 1)
-    # Resistors between random points that are near each other, with each tenth point grounded.
-    places = rng.random(n) + 1j * rng.random(n)
-    distances = abs(places[:, None] - places) + identity
-    links = (distances < 2.5 / side) / distances**2
-    yield np.diag(links.sum(axis=1) + 0.1 + n * (np.arange(n) % 10 == 0)) - links
-    # A truss with bars of uneven stiffness, held at its first two joints.
-    joints = np.arange(n // 2 + 2) // 2 + 1j * (np.arange(n // 2 + 2) % 2)
-    ends = [(i, j) for i in range(len(joints)) for j in range(i) if abs(joints[i] - joints[j]) < 2]
-    strains = np.zeros((len(ends), len(joints)), complex)
-    for bar, (i, j) in enumerate(ends):
-        strains[bar, [i, j]] = np.array([1, -1]) / (joints[i] - joints[j]).conjugate()
-    strains = strains.view(float)[:, 4:]
-    yield strains.T * rng.lognormal(0, 1, len(ends)) @ strains
-    # Diffusion in a plane, far faster along one axis, through a chequerboard.
-    steps = np.diff(np.eye(side), axis=0, prepend=0, append=0)
-    along, across = np.kron(steps, np.eye(side)), np.kron(np.eye(side), steps)
-    board = np.where(np.add(*np.indices((side + 1, side)) // 3) % 2, 300, 1)
-    yield along.T * board.ravel() @ along + 0.02 * across.T * board.T.ravel() @ across
+    # A well in a harmonic potential, to fourth order.
+    yield _bands(n, 1, -16, 30, -16, 1) / 12 + np.diag((t - 0.5) ** 2)
+    # Heat in a cooling fin that is a disc.
+    yield 0.001 * identity - second - first / (n * s + 5)
+    # An implicit step of transport in a flow that turns, with a little diffusion.
+    yield identity + 4 * np.cos(5 * s) * first - 0.5 * second
+    # A chain of uneven springs and masses, shaken below its resonance.
+    steps = np.diff(identity, axis=0, prepend=0)
+    yield steps.T * rng.uniform(1, 10, n) @ steps - np.diag(rng.random(n)) / n**2
+    # A clamped plate.
+    line = _bands(side, 1, -2, 1)
+    plane = np.kron(line, np.eye(side)) + np.kron(np.eye(side), line)
+    yield plane @ plane
+    # Upwind transport across a plane.
+    yield 5 * np.kron(_bands(side, -1, 1, 0), np.eye(side)) - plane
 
 
 def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Twelve matrices with the square of an even `side` columns, each with four kinds of x."""
+    """Twelve matrices with the square of `side` columns, each with four kinds of x."""
     n, (s, t) = side**2, _points(side**2)
-    noise, flows = rng.standard_normal((n, n)), rng.exponential(size=(n, n))
+    noise, links = rng.standard_normal((n, n)), (rng.random((n, n)) < 0.05) + np.eye(n, k=1)
     for A in (
         *_differential(side, rng),
-        _bands(n, 1, 26, 66, 26, 1),  # quintic splines
-        np.eye(n) - 0.7 * flows / flows.sum(axis=0),  # an economy
-        1 / (1 + (8 * (s - t)) ** 2) + 0.3 * np.eye(n),  # kernel regression
-        np.eye(n) + (noise - noise.T) / side,
-        np.cos(np.pi * np.arange(n) * (s + 0.3 / n * rng.random((n, 1)))),  # uneven samples
-        np.vstack([noise, rng.standard_normal((side, n))]) * rng.uniform(0.3, 3, n),
+        _bands(n, 1, 10, 1),  # Numerov's weights
+        np.eye(n) - 0.85 * links / np.maximum(links.sum(axis=0), 1),  # the ranks of pages
+        np.eye(n) + 4 * np.exp(-3 * abs(s - t)) / n,  # an equation of the second kind
+        np.linalg.qr(noise)[0] * np.geomspace(1, 30, n) @ np.linalg.qr(noise.T)[0],
+        np.polynomial.legendre.legvander(np.cos(np.pi * t), n - 1),
+        np.vstack([noise, rng.random((n // 2, n))]),
     ):
         walk = np.cumsum(rng.standard_normal(n))
-        for x in (rng.standard_normal(n), walk, t * np.cos(6 * t), 3.0 - (t > 0.7)):
+        for x in (rng.standard_normal(n), walk, np.exp(-t) * np.sin(8 * t), 1.0 + (t < 0.4)):
             yield A, x
 
 
-def regression(m: int, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Heavy-tailed features in five correlated groups. The noise is half of the signal."""
-    X = rng.standard_t(4, (m, n)) + rng.standard_normal((m, 5))[:, np.arange(n) % 5]
-    X = (0.5 + X) * rng.uniform(0.5, 2, n)
-    y = X @ rng.standard_normal(n)
-    return X, y + 0.5 * y.std() * rng.standard_normal(m)
+def regression(
+    m: int, n: int, noise: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Skewed features that share three factors. The noise is relative to the signal."""
+    X = rng.gamma(2, size=(m, n)) + rng.standard_normal((m, 3)) @ rng.uniform(-0.5, 1.5, (3, n))
+    y = X @ rng.laplace(0.3, 1, n)
+    return X, y + noise * y.std() * rng.standard_normal(m)
 
 
 def noisy(b: np.ndarray, level: float, correlation: float, seed: int) -> np.ndarray:

@@ -63,7 +63,7 @@ def equations() -> Table:
 
 
 def well_posed() -> Table:
-    """Of order 144. Errors below 1e-8 of x count as equal."""
+    """Of order 144, against `solve` with no damping. Errors below 1e-8 of x count as equal."""
     counted = ["over twice the undamped error", "of them in silence", "warnings"]
     yield ["by", "noise", "runs", *counted]
     for (way, memory), level in product(WAYS, (0, 1e-6, 1e-4)):
@@ -72,31 +72,32 @@ def well_posed() -> Table:
             for A, x in inverse.well_posed(size(12, 4), np.random.default_rng(seed)):
                 b = inverse.noisy(A @ x, level, 0, 100 + seed)
                 result, has_warned = _chosen(as_row_operator(A, memory=memory), b, damp="auto")
-                plain = max(norm(np.linalg.lstsq(A, b)[0] - x), 1e-8 * norm(x))
+                undamped = _chosen(as_row_operator(A, memory=memory), b)[0]
+                plain = max(norm(undamped.x - x), 1e-8 * norm(x))
                 is_worse = norm(result.x - x) > 2 * plain
                 runs.append((is_worse, is_worse and not has_warned, has_warned))
         yield [way, f"{level:g}", len(runs), *map(int, np.sum(runs, axis=0))]
 
 
 def ridge() -> Table:
-    yield ["shape", "median test error over `RidgeCV`'s", "the same, centred"]
+    yield ["shape", "noise", "median test error over `RidgeCV`'s", "the same, centred"]
     rng = np.random.default_rng(7)
-    for m, n in ((240, 35), (84, 78), (96, 100), (64, 256)):
+    for (m, n), noise in product(((150, 30), (56, 50), (90, 96), (45, 200)), (0.05, 0.7)):
         ratios = []
         for _ in range(size(60, 1)):
-            X, y = inverse.regression(m + 2000, n, rng)
+            X, y = inverse.regression(m + 2000, n, noise, rng)
             for A, b in ((X, y), (X - X[:m].mean(axis=0), y - y[:m].mean())):
                 peer = RidgeCV(np.logspace(-3, 5, 60), fit_intercept=A is not X).fit(A[:m], b[:m])
                 ours = _chosen(A[:m], b[:m], damp="auto")[0].x
                 errors = (norm(b[m:] - A[m:] @ found) ** 2 for found in (ours, peer.coef_))
                 ratios.append(np.divide(*errors))
-        yield [f"{m} x {n}", *(figure(np.median(ratios[k::2])) for k in range(2))]
+        yield [f"{m} x {n}", f"{noise:.0%}", *(figure(np.median(ratios[k::2])) for k in range(2))]
 
 
 def _smoothings() -> Iterator[tuple[str, Any, Any, np.ndarray, float]]:
     """A name, A, the penalty, x and the relative noise."""
     n = size(128, 24)
-    for image, width, noise in ((data.moon, 2.5, 0.005), (data.text, 1.5, 0.03)):
+    for image, width, noise in ((data.coins, 2.0, 0.01), (data.brick, 1.2, 0.04)):
         bell = np.exp(-((np.arange(-7, 8) / width) ** 2) / 2)
         A = pylops.signalprocessing.Convolve2D(
             (n, n), np.outer(bell, bell) / bell.sum() ** 2, (7, 7)
@@ -109,17 +110,17 @@ def _smoothings() -> Iterator[tuple[str, Any, Any, np.ndarray, float]]:
             x,
             noise,
         )
-    t = np.linspace(0, 1, n := size(5000, 200))
-    x = np.exp(-(((t - 0.3) / 0.04) ** 2)) + np.sin(40 * t) * t**2
-    A = pylops.signalprocessing.Convolve1D(n, np.hanning(41) / 20, 20)
-    yield "a line, blurred", Counted(A), pylops.FirstDerivative(n, kind="forward"), x, 0.05
-    A = pylops.Restriction(n, np.flatnonzero(np.random.default_rng(0).random(n) < 0.6))
-    yield "Whittaker, an operator", Counted(pylops.Identity(n)), pylops.SecondDerivative(n), x, 0.3
-    yield "the same with gaps", Counted(A), pylops.SecondDerivative(n), x, 0.3
-    for n, noise in ((800, 0.15), (size(60_000), 0.6)):
+    t = np.linspace(0, 1, n := size(4000, 200))
+    x = 1 / (1 + ((t - 0.65) / 0.03) ** 2) + np.cos(25 * t) * (1 - t)
+    A = pylops.signalprocessing.Convolve1D(n, np.bartlett(31) / 15, 15)
+    yield "a line, blurred", Counted(A), pylops.FirstDerivative(n, kind="forward"), x, 0.03
+    A = pylops.Restriction(n, np.flatnonzero(np.random.default_rng(0).random(n) < 0.7))
+    yield "Whittaker, an operator", Counted(pylops.Identity(n)), pylops.SecondDerivative(n), x, 0.2
+    yield "the same with gaps", Counted(A), pylops.SecondDerivative(n), x, 0.2
+    for n, noise in ((500, 0.25), (size(40_000), 0.4)):
         t = np.linspace(0, 1, n)
         D = sparse.diags_array([1.0, -2, 1], offsets=range(3), shape=(n - 2, n))
-        yield f"Whittaker, {n:,} points", sparse.eye_array(n), D, np.cos(8 / (t + 0.3)), noise
+        yield f"Whittaker, {n:,} points", sparse.eye_array(n), D, np.sin(14 * t**2) + t, noise
 
 
 def penalty_scale() -> Table:
