@@ -50,8 +50,7 @@ def test_an_ill_posed_matrix_in_any_storage(store, shape):
     A, x = blurred(*shape, 0.05)
     ridge = Ridge(A, b := with_noise(A @ x, 0.02))
     result = solve(STORES[store][0](A), b, damp="auto", rtol=1e-8)
-    assert ridge.score(result.damp) <= (1 + 17 / len(b)) * min(map(ridge.score, ridge.damps))
-    assert norm(result.x - x) <= 1.3 * min(norm(ridge.x(damp) - x) for damp in ridge.damps)
+    assert norm(result.x - x) <= 1.15 * min(norm(ridge.x(damp) - x) for damp in ridge.damps)
     assert_close(result.x, ridge.x(result.damp), 1e-6)
     assert f"damp is {result.damp:.3g}, chosen by generalised cross-validation" in result.message
 
@@ -65,6 +64,15 @@ def test_without_a_factor_the_error_is_near_the_best(dtype, level):
     damp = solve(rows, b.astype(dtype), damp="auto", rtol=1e-4).damp
     assert norm(ridge.x(damp) - x) <= 1.3 * min(norm(ridge.x(d) - x) for d in ridge.damps)
     assert operator.products < 40 * ridge.s[0] / damp
+
+
+@pytest.mark.parametrize("level", [1e-3, 0.03])
+def test_a_very_smooth_x_gets_enough_damping(level):
+    A, t = blurred(200, 200, 0.03)[0], np.linspace(0, 1, 200)
+    x = np.exp(-30 * (t - 0.5) ** 2)
+    ridge = Ridge(A, b := with_noise(A @ x, level))
+    best = min(norm(ridge.x(damp) - x) for damp in ridge.damps)
+    assert norm(solve(A, b, damp="auto").x - x) < 1.5 * best
 
 
 @pytest.mark.parametrize("correlation", [0, 0.5])

@@ -167,10 +167,11 @@ def _search(points: _Points, noise: float) -> Search:
             break
     least = start / _STEP
     for _ in range(_REACH):
-        if choice := choose(points.curves(False), points.shape, noise):
+        if choice := choose(points.curves(False), points.shape, noise, is_penalty=True):
             return choice
         if not (yield from add(least / _STEP)):
             break
         least /= _STEP
-    choice = choose(points.curves(True), points.shape, noise) or Choice(least, Caveat.UNFINISHED)
+    if not (choice := choose(points.curves(True), points.shape, noise, is_penalty=True)):
+        return Choice(least, Caveat.UNFINISHED)
     return choice._replace(value=max(choice.value, least))

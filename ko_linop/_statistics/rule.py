@@ -18,10 +18,9 @@ from .curves import Curves
 
 #: S is clearly above 1 if it is above the first number, plus the second over sqrt(T).
 _LEVEL, _MARGIN = 1.3, 3.5
-#: For a white x, as in a regression, S = 1 is best. A plainly smooth one does better with this.
-_SMOOTH_LEVEL = 2.4
-#: Unless S is still above this share of what a white x would give, as sharp edges make it.
-_DETAIL = 0.5
+#: A smooth x takes so many times the damping. Its signs: that multiplies S - 1 by the second
+#: number, S is below the third times a white x's, and the fourth of directions are in transition.
+_FURTHER, _STEEP, _DETAIL, _SEVERAL = 1.4, 2.25, 0.8, 1.5
 #: A smooth x whose singular values spread so widely has either fine detail or noise.
 _ROUGH = 1.5
 #: A square A with no more spread than this hardly magnifies noise. The second is for thin evidence.
@@ -113,15 +112,17 @@ class Slopes:
         falls = (self._fall_in_R - 2 * self._fall_in_F) * (m / 10 < self.F)
         gains = np.diff(np.append(0, np.cumsum(falls))[[starts, stops]], axis=0)[0]
         counts = (gains >= _GAIN + _CHANCE_GAIN / self.F[starts]) | (gains == gains.max())
-        start, stop = int(starts[counts][-1]), int(stops[counts][-1])
-        if further := self._end_of_white(stop, m):
-            return further
-        if self.smoothness[start:stop].max() < 2:
-            return stop
-        S = self.S[start:stop]
-        is_above = min(_SMOOTH_LEVEL, 1 + (S.max() - 1) / 5) < S
-        is_above |= self._over_white[start:stop] > _DETAIL
-        return stop - int(np.argmax(is_above[::-1]))
+        stop = int(stops[counts][-1])
+        return self._end_of_white(stop, m) or stop
+
+    def is_smooth(self, place: int) -> bool:
+        """Whether the directions in transition hold only noise, so that x does better without them.
+
+        S then comes from what the damping takes off far stronger directions, which grows steeply.
+        """
+        higher = int(abs(self.damps - _FURTHER * self.damps[place]).argmin())
+        is_steep = self.S[higher] - 1 > _STEEP * (self.S[place] - 1) > 0
+        return bool(is_steep and self._over_white[place] < _DETAIL and self.T[place] > _SEVERAL)
 
     def _end_of_white(self, stop: int, m: int) -> int | None:
         """Where the score is least while x looks white beyond `stop`, if that is worth going to.
@@ -161,7 +162,9 @@ def _between(values: Array) -> Array:
     return np.sqrt(values[1:]) * np.sqrt(values[:-1])
 
 
-def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | None:
+def choose(
+    curves: Curves, shape: tuple[int, int], noise: float, is_penalty: bool = False
+) -> Choice | None:
     """`noise` is a norm, or 0 if unknown. None if the curves must go further."""
     if noise:
         return _at_noise(curves, noise)
@@ -175,7 +178,9 @@ def choose(curves: Curves, shape: tuple[int, int], noise: float) -> Choice | Non
     evidence, place = slopes.evidence_of_noise(m) * (1 + (m < n)), slopes.end_of_signal(m)
     needed = _EARLY if curves.is_sampled and not curves.is_whole else 1
     if evidence >= needed and place is not None and place < len(slopes.S):
-        damp = float(slopes.damps[place])
+        # Under a penalty, noise in the directions in transition harms x no more than the fit.
+        further = _FURTHER if not is_penalty and slopes.is_smooth(place) else 1
+        damp = further * float(slopes.damps[place])
         caveat = Caveat.REGROWN if slopes.has_regrown(place, m) else Caveat.NONE
         if m == n and slopes.is_doubtful(place, m):
             return Choice(0.0 if spread < _MILD else damp, Caveat.NOISE_IN_DOUBT)

@@ -59,5 +59,5 @@ class Symbols:
         counts, edges = np.histogram(logs, _GROUPS)
         singular = np.exp((edges[1:] + edges[:-1]) / 2)
         curves = spectral_curves(singular, counts, np.histogram(logs, edges, weights=power)[0])
-        choice = choose(curves, (len(logs), len(taper)), 0.0)
+        choice = choose(curves, (len(logs), len(taper)), 0.0, is_penalty=True)
         return choice.value if choice else 0.0
