@@ -320,16 +320,69 @@ def limb(n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(-t / s) / s, (1 + t) * np.exp(-t / 2)
 
 
+def chromatogram(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tung's equation, with a spreading that widens along the column."""
+    s, t = _points(n)
+    width = 0.02 + 0.04 * t
+    x = np.exp(-(((t - 0.35) / 0.1) ** 2)) + 0.8 * np.exp(-(((t - 0.65) / 0.06) ** 2))
+    return np.exp(-(((s - t) / width) ** 2) / 2) / width, x
+
+
+def wicksell(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of spheres, from how many of their sections exceed each size."""
+    s, t = _points(n)
+    return np.sqrt(np.maximum((t + 0.5 / n) ** 2 - s**2, 0)), t**3 * (1 - t) ** 2
+
+
+def creep(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A spectrum of retardation times."""
+    s, t = _points(n, -5, 5)
+    return -np.expm1(-np.exp(s - t)), 1 / np.cosh(t - 1) + np.exp(-((t + 2.5) ** 2)) / 2
+
+
+def sounding(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Resistivity by depth, from electrodes at several spacings."""
+    s, t = _points(n, 0.1, 3)
+    return s * t * ((s**2 + 4 * t**2) ** -1.5 - (4 * s**2 + 4 * t**2) ** -1.5), 2 + np.sin(3 * t)
+
+
+def fluorescence(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A pulse of light, from the glow of a dye with two lifetimes."""
+    s, t = _points(n)
+    lag = np.maximum(s - t, 0)
+    A = (np.exp(-4 * lag) + np.exp(-15 * lag)) * -np.expm1(-40 * lag)
+    return A, np.exp(-4 * np.log(t / 0.25) ** 2)
+
+
+def antenna(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The current on an aperture, from its far field."""
+    s, t = _points(n, -1, 1)
+    return np.cos(18 * s * t) + np.sin(18 * s * t), np.cos(np.pi * t / 2) ** 2 * (1 + t)
+
+
+def contact(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Hertz's pressure on an elastic layer, from the settlement below it."""
+    s, t = _points(n, -2, 2)
+    return np.log1p(1 / (0.04 + (s - t) ** 2)), np.sqrt(np.maximum(1 - t**2, 0))
+
+
+def mixture(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A distribution of rates, from that of Poisson counts."""
+    s, t = _points(n, 0, 40)
+    return np.exp(s * np.log(t) - t - special.gammaln(s + 1)), t**3 * np.exp(-t / 3)
+
+
 TUNED: tuple[Equation, ...] = (
     *(shaw, gravity, phillips, second_derivative, baart, fox_goodwin, heat, wing, laplace, abel),
     *(blur, lorentz, stieltjes, band_limited, picard, differentiation, hankel, baker, groetsch),
     *(poisson, twomey, symm, beam, backward_heat, fraunhofer, motion, potential),
     *(radial, debye, fermi, tracer, airy, moments, magnetic, planck, recovery, scattering),
-    *(fujita, fractional, plume, induction, extinction, seepage),
+    *(fujita, fractional, plume, induction, extinction, seepage, voigt, borehole, adsorption),
+    *(mobility, coil, hydrograph, bremsstrahlung, limb),
 )
 HELD_OUT: tuple[Equation, ...] = (
-    *(voigt, borehole, adsorption, mobility),
-    *(coil, hydrograph, bremsstrahlung, limb),
+    *(chromatogram, wicksell, creep, sounding),
+    *(fluorescence, antenna, contact, mixture),
 )
 
 
@@ -340,47 +393,48 @@ def _bands(order: int, *values: float) -> np.ndarray:
 def _differential(side: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     n, (s, t) = side**2, _points(side**2)
     first, second, identity = _bands(n, -0.5, 0, 0.5), _bands(n, 1, -2, 1), np.eye(n)
-    # A well in a harmonic potential, to fourth order.
-    yield _bands(n, 1, -16, 30, -16, 1) / 12 + np.diag((t - 0.5) ** 2)
-    # Heat in a cooling fin that is a disc.
-    yield 0.001 * identity - second - first / (n * s + 5)
-    # An implicit step of transport in a flow that turns, with a little diffusion.
-    yield identity + 4 * np.cos(5 * s) * first - 0.5 * second
-    # A chain of uneven springs and masses, shaken below its resonance.
-    steps = np.diff(identity, axis=0, prepend=0)
-    yield steps.T * rng.uniform(1, 10, n) @ steps - np.diag(rng.random(n)) / n**2
-    # A clamped plate.
-    line = _bands(side, 1, -2, 1)
-    plane = np.kron(line, np.eye(side)) + np.kron(np.eye(side), line)
-    yield plane @ plane
-    # Upwind transport across a plane.
-    yield 5 * np.kron(_bands(side, -1, 1, 0), np.eye(side)) - plane
+    # Airy's equation, where it does not oscillate.
+    yield np.diag(t) / 50 - second
+    # Diffusion and reaction in a spherical pellet.
+    yield 0.003 * identity - second - 2 * first / (n * s + 2)
+    # The backward differences of second order, for a decay.
+    yield _bands(n, 0.5, -2, 1.5, 0, 0) + np.diag(rng.uniform(0.01, 0.1, n))
+    # A string on an uneven mesh, by finite elements.
+    steps = np.diff(identity, axis=0, prepend=0, append=0)
+    yield steps.T / rng.uniform(0.2, 2, n + 1) @ steps
+    # The nine-point Laplacian.
+    near = _bands(side, 1, 4, 1)
+    yield 36 * identity - np.kron(near, near)
+    # An implicit step of diffusion along a diagonal.
+    line, slope, one = _bands(side, -1, 2, -1), _bands(side, -0.5, 0, 0.5), np.eye(side)
+    yield identity + 8 * (np.kron(line, one) + np.kron(one, line) - 1.5 * np.kron(slope, slope))
 
 
 def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Twelve matrices with the square of `side` columns, each with four kinds of x."""
     n, (s, t) = side**2, _points(side**2)
-    noise, links = rng.standard_normal((n, n)), (rng.random((n, n)) < 0.05) + np.eye(n, k=1)
+    noise, moves = rng.standard_normal((n, n)), rng.dirichlet(np.full(n, 0.05), n)
     for A in (
         *_differential(side, rng),
-        _bands(n, 1, 10, 1),  # Numerov's weights
-        np.eye(n) - 0.85 * links / np.maximum(links.sum(axis=0), 1),  # the ranks of pages
-        np.eye(n) + 4 * np.exp(-3 * abs(s - t)) / n,  # an equation of the second kind
-        np.linalg.qr(noise)[0] * np.geomspace(1, 30, n) @ np.linalg.qr(noise.T)[0],
-        np.polynomial.legendre.legvander(np.cos(np.pi * t), n - 1),
-        np.vstack([noise, rng.random((n // 2, n))]),
+        _bands(n, 1, 6, 1),  # quadratic splines
+        np.eye(n) - 0.9 * moves,  # the value of a policy
+        np.eye(n) + 2 * (s >= t) * np.cos(5 * (s - t)) / n,  # Volterra's second kind
+        noise @ noise.T / n + 0.2 * np.eye(n),
+        0.4 ** abs(n * (s - t)),  # a covariance
+        np.vstack([noise, rng.choice([0.0, 1.0], (n // 4, n))]),
     ):
         walk = np.cumsum(rng.standard_normal(n))
-        for x in (rng.standard_normal(n), walk, np.exp(-t) * np.sin(8 * t), 1.0 + (t < 0.4)):
+        for x in (rng.standard_normal(n), walk, t**2 + np.cos(9 * t), 2.0 - (t < 0.55)):
             yield A, x
 
 
 def regression(
     m: int, n: int, noise: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Skewed features that share three factors. The noise is relative to the signal."""
-    X = rng.gamma(2, size=(m, n)) + rng.standard_normal((m, 3)) @ rng.uniform(-0.5, 1.5, (3, n))
-    y = X @ rng.laplace(0.3, 1, n)
+    """Counts whose rates drift from one feature to the next. `noise` is relative to the signal."""
+    drift = signal.lfilter([0.3], [1, -0.8], rng.standard_normal((m, n)))
+    X = rng.poisson(5 * np.exp(drift)).astype(float)
+    y = X @ (rng.uniform(-1, 1.5, n) * (np.arange(n) % 3 > 0))
     return X, y + noise * y.std() * rng.standard_normal(m)
 
 
