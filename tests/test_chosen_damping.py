@@ -67,12 +67,16 @@ def test_without_a_factor_the_error_is_near_the_best(dtype, level):
 
 
 @pytest.mark.parametrize("level", [1e-3, 0.03])
-def test_a_very_smooth_x_gets_enough_damping(level):
-    A, t = blurred(200, 200, 0.03)[0], np.linspace(0, 1, 200)
-    x = np.exp(-30 * (t - 0.5) ** 2)
-    ridge = Ridge(A, b := with_noise(A @ x, level))
-    best = min(norm(ridge.x(damp) - x) for damp in ridge.damps)
-    assert norm(solve(A, b, damp="auto").x - x) < 1.5 * best
+@pytest.mark.parametrize("kind", ["a blur", "a band of frequencies"])
+def test_a_very_smooth_x_gets_enough_damping(kind, level):
+    t, ratios = np.linspace(-1, 1, 150), []
+    A = blurred(150, 150, 0.03)[0] if kind == "a blur" else np.sinc(8 * (t[:, None] - t))
+    x = np.exp(-8 * t**2)
+    for noise in normal(np.random.default_rng(0), (9, 150)):
+        ridge = Ridge(A, b := A @ x + level * norm(A @ x) / norm(noise) * noise)
+        best = min(norm(ridge.x(damp) - x) for damp in ridge.damps[::3])
+        ratios.append(norm(solve(A, b, damp="auto").x - x) / best)
+    assert np.median(ratios) < 1.2
 
 
 @pytest.mark.parametrize("correlation", [0, 0.5])

@@ -18,9 +18,9 @@ from .curves import Curves
 
 #: S is clearly above 1 if it is above the first number, plus the second over sqrt(T).
 _LEVEL, _MARGIN = 1.3, 3.5
-#: A smooth x takes so many times the damping. Its signs: that multiplies S - 1 by the second
-#: number, S is below the third times a white x's, and the fourth of directions are in transition.
-_FURTHER, _STEEP, _DETAIL, _SEVERAL = 1.4, 2.25, 0.8, 1.5
+#: Directions just past their transition are kept if they hold so many times the noise, or if S is
+#: above the second number's share of what a white x would give.
+_WORTH_KEEPING, _DETAIL = 1.5, 0.8
 #: A smooth x whose singular values spread so widely has either fine detail or noise.
 _ROUGH = 1.5
 #: A square A with no more spread than this hardly magnifies noise. The second is for thin evidence.
@@ -85,7 +85,7 @@ class Slopes:
         self.halfway = (1 + np.maximum.accumulate(self.S)) / 2
         self.clear = _LEVEL + _MARGIN / np.sqrt(np.maximum(self.T, 0.25))
         # How far S is above what a white x would give without noise, where 1 is beyond chance.
-        change = np.diff(T) / np.minimum(np.diff(F), -1e-100)
+        self._change = change = np.diff(T) / np.minimum(np.diff(F), -1e-100)
         with np.errstate(all="ignore"):
             self._over_white = self.S / ((1 + change) / 2 * self.F / self.T)
             ratios = np.log(self._over_white)
@@ -102,7 +102,7 @@ class Slopes:
         evidence = float(max(likelihood / _EVIDENCE, -self.smoothness.min()))
         return evidence / 2 if curves.is_sampled else evidence
 
-    def end_of_signal(self, m: int) -> int | None:
+    def end_of_signal(self, m: int, is_penalty: bool) -> int | None:
         """The place just after the last stretch of signal that counts, if there is any."""
         edges = np.diff(np.minimum(self.clear, self.halfway) < self.S, prepend=False, append=False)
         starts, stops = np.flatnonzero(edges).reshape(-1, 2).T
@@ -112,17 +112,25 @@ class Slopes:
         falls = (self._fall_in_R - 2 * self._fall_in_F) * (m / 10 < self.F)
         gains = np.diff(np.append(0, np.cumsum(falls))[[starts, stops]], axis=0)[0]
         counts = (gains >= _GAIN + _CHANCE_GAIN / self.F[starts]) | (gains == gains.max())
-        stop = int(stops[counts][-1])
-        return self._end_of_white(stop, m) or stop
+        if (stop := int(stops[counts][-1])) == len(self.S):
+            return stop
+        # Under a penalty, the noise in a weak direction harms x hardly more than it does the fit.
+        return self._end_of_white(stop, m) or (stop if is_penalty else self._end_of_smooth(stop))
 
-    def is_smooth(self, place: int) -> bool:
-        """Whether the directions in transition hold only noise, so that x does better without them.
+    def _end_of_smooth(self, stop: int) -> int:
+        """Back from `stop`, for as long as more damping takes only noise out of x.
 
-        S then comes from what the damping takes off far stronger directions, which grows steeply.
+        What it takes off far stronger directions lifts S, but costs x little. R grows as damp^4
+        from that, so the rest of its growth gives the mean square of b with weights q^3 (1 - q).
         """
-        higher = int(abs(self.damps - _FURTHER * self.damps[place]).argmin())
-        is_steep = self.S[higher] - 1 > _STEEP * (self.S[place] - 1) > 0
-        return bool(is_steep and self._over_white[place] < _DETAIL and self.T[place] > _SEVERAL)
+        if self._over_white[stop] > _DETAIL:
+            return stop
+        R = self._curves.squares
+        growth = np.maximum(-np.diff(R) / self._steps, 1e-300)
+        held = growth * (2 + np.gradient(np.log(growth)) / self._steps) / 3
+        noise = R[stop] / self.F[stop] * self.T * (1 - self._change)
+        is_noise = (held < _WORTH_KEEPING * noise)[:stop]
+        return stop - int(np.argmin(np.append(is_noise[::-1], False)))
 
     def _end_of_white(self, stop: int, m: int) -> int | None:
         """Where the score is least while x looks white beyond `stop`, if that is worth going to.
@@ -132,7 +140,7 @@ class Slopes:
         """
         fitted, parts = m - self.F, _between(self._curves.squares) / self.damps**2 / self.T
         start = max(stop, int(np.argmax(fitted > _LEADING)))
-        # `parts` is the steadier measure, but it also grows with the noise in the filtered rows.
+        # Both give the mean square of x in transition. `parts` is steadier, but noise inflates it.
         ahead = (parts * self._over_white)[start:]
         length = np.argmin(np.append(ahead <= _GROWN * np.minimum.accumulate(ahead), False))
         if not length:
@@ -140,6 +148,7 @@ class Slopes:
         gains = np.cumsum((self._fall_in_R - 2 * self._fall_in_F)[start : start + length])
         last = start + int(gains.argmax())
         has_fallen = (np.maximum.accumulate(parts) > _FALLEN * parts)[:start].any()
+        has_fallen |= parts[0] > _FALLEN * ahead[0]  # past a cliff in the singular values
         is_all_white = not has_fallen and fitted[last] > 2 * _LEADING
         return last + 1 if is_all_white or gains.max() > _WHITE_GAIN else None
 
@@ -175,12 +184,11 @@ def choose(
     if m == n and spread < _HARMLESS:
         return Choice(0.0, Caveat.NO_NOISE_SEEN)
     # Exact data do not determine x if A is wide, so there is less to lose by damping.
-    evidence, place = slopes.evidence_of_noise(m) * (1 + (m < n)), slopes.end_of_signal(m)
+    evidence = slopes.evidence_of_noise(m) * (1 + (m < n))
+    place = slopes.end_of_signal(m, is_penalty)
     needed = _EARLY if curves.is_sampled and not curves.is_whole else 1
     if evidence >= needed and place is not None and place < len(slopes.S):
-        # Under a penalty, noise in the directions in transition harms x no more than the fit.
-        further = _FURTHER if not is_penalty and slopes.is_smooth(place) else 1
-        damp = further * float(slopes.damps[place])
+        damp = float(slopes.damps[place])
         caveat = Caveat.REGROWN if slopes.has_regrown(place, m) else Caveat.NONE
         if m == n and slopes.is_doubtful(place, m):
             return Choice(0.0 if spread < _MILD else damp, Caveat.NOISE_IN_DOUBT)
