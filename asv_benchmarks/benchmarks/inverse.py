@@ -372,17 +372,71 @@ def mixture(n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(s * np.log(t) - t - special.gammaln(s + 1)), t**3 * np.exp(-t / 3)
 
 
+def calorimeter(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A spectrum of energies, with a resolution that goes as their root."""
+    s, t = _points(n, 1, 20)
+    x = np.exp(-t / 6) + 0.4 * np.exp(-((t - 11) ** 2) / 4)
+    return np.exp(-((s - t) ** 2) / (0.18 * t)) / t**0.5, x
+
+
+def gaussian_decay(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Diffusivities, from spin echoes under stronger and stronger gradients."""
+    s, t = _points(n, 0, 8)[0], _points(n, -4, 2)[1]
+    return np.exp(-(s**2) * np.exp(t)), np.exp(-((t + 1) ** 2))
+
+
+def dipolar(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances between pairs of spins."""
+    s, t = _points(n, 0, 3)[0], _points(n, 2, 6)[1]
+    angles = 1 - 3 * _points(400)[1] ** 2
+    A = np.array([np.cos(np.outer(327 * time / t**3, angles)).mean(axis=1) for time in s[:, 0]])
+    return A, np.exp(-(((t - 3.8) / 0.4) ** 2))
+
+
+def disc(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rings of charge in a disc, from the potential on its axis."""
+    s, t = _points(n, 0.05, 2)[0], _points(n)[1]
+    return t / np.hypot(s, t), np.cos(np.pi * t / 2)
+
+
+def oscillator(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The force on a damped oscillator, from its motion."""
+    s, t = _points(n, 0, 12)
+    lag = np.maximum(s - t + 6 / n, 0)
+    return np.exp(-0.4 * lag) * np.sin(2 * lag), np.exp(-((t - 4) ** 2)) - np.exp(-((t - 7) ** 2))
+
+
+def defocus(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Stripes, seen through a round aperture that is out of focus."""
+    s, t = _points(n)
+    return np.sqrt(np.maximum(1 - ((s - t) / 0.08) ** 2, 0)), special.expit(8 * np.sin(11 * t))
+
+
+def weighting(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Temperature by height, through Chapman's layers."""
+    s, t = _points(n, 0, 10)
+    return np.exp(s - t - np.exp(s - t)), 2.5 + 0.4 * np.cos(1.1 * t) - 0.05 * t
+
+
+def strip(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cauchy's problem for Laplace's equation in a square."""
+    s, t = _points(n, 0, np.pi)
+    k = np.arange(1, 61)
+    return np.sin(s * k) / np.cosh(0.4 * k) @ np.sin(s * k).T, t * np.sin(t) ** 2
+
+
 TUNED: tuple[Equation, ...] = (
     *(shaw, gravity, phillips, second_derivative, baart, fox_goodwin, heat, wing, laplace, abel),
     *(blur, lorentz, stieltjes, band_limited, picard, differentiation, hankel, baker, groetsch),
     *(poisson, twomey, symm, beam, backward_heat, fraunhofer, motion, potential),
     *(radial, debye, fermi, tracer, airy, moments, magnetic, planck, recovery, scattering),
     *(fujita, fractional, plume, induction, extinction, seepage, voigt, borehole, adsorption),
-    *(mobility, coil, hydrograph, bremsstrahlung, limb),
+    *(mobility, coil, hydrograph, bremsstrahlung, limb, chromatogram, wicksell, creep, sounding),
+    *(fluorescence, antenna, contact, mixture),
 )
 HELD_OUT: tuple[Equation, ...] = (
-    *(chromatogram, wicksell, creep, sounding),
-    *(fluorescence, antenna, contact, mixture),
+    *(calorimeter, gaussian_decay, dipolar, disc),
+    *(oscillator, defocus, weighting, strip),
 )
 
 
@@ -393,48 +447,48 @@ def _bands(order: int, *values: float) -> np.ndarray:
 def _differential(side: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     n, (s, t) = side**2, _points(side**2)
     first, second, identity = _bands(n, -0.5, 0, 0.5), _bands(n, 1, -2, 1), np.eye(n)
-    # Airy's equation, where it does not oscillate.
-    yield np.diag(t) / 50 - second
-    # Diffusion and reaction in a spherical pellet.
-    yield 0.003 * identity - second - 2 * first / (n * s + 2)
-    # The backward differences of second order, for a decay.
-    yield _bands(n, 0.5, -2, 1.5, 0, 0) + np.diag(rng.uniform(0.01, 0.1, n))
-    # A string on an uneven mesh, by finite elements.
-    steps = np.diff(identity, axis=0, prepend=0, append=0)
-    yield steps.T / rng.uniform(0.2, 2, n + 1) @ steps
-    # The nine-point Laplacian.
-    near = _bands(side, 1, 4, 1)
-    yield 36 * identity - np.kron(near, near)
-    # An implicit step of diffusion along a diagonal.
-    line, slope, one = _bands(side, -1, 2, -1), _bands(side, -0.5, 0, 0.5), np.eye(side)
-    yield identity + 8 * (np.kron(line, one) + np.kron(one, line) - 1.5 * np.kron(slope, slope))
+    # Legendre's operator, shifted.
+    steps = np.diff(identity, axis=0)
+    yield steps.T * (t[1:] * (1 - t[:-1])) @ steps + 3 * identity / n**2
+    # Fokker and Planck's equation in a well, with decay.
+    yield 0.02 * identity - second + first * (1 - 2 * t)
+    # A beam under tension.
+    yield second @ second - 0.05 * second
+    # A cable with uneven leaks, driven near one end.
+    yield np.diag(rng.exponential(0.01, n) + (t < 0.05)) - (1 + 9 * s) * second
+    # The Laplacian on a cylinder.
+    line, one = _bands(side, -1, 2, -1), np.eye(side)
+    ring = 2 * one - np.roll(one, 1, 0) - np.roll(one, -1, 0)
+    yield np.kron(line, one) + 4 * np.kron(one, ring)
+    # Heat in space and time at once.
+    yield np.kron(_bands(side, -1, 1, 0), one) + 3 * np.kron(one, line)
 
 
 def well_posed(side: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Twelve matrices with the square of `side` columns, each with four kinds of x."""
     n, (s, t) = side**2, _points(side**2)
-    noise, moves = rng.standard_normal((n, n)), rng.dirichlet(np.full(n, 0.05), n)
+    noise, mass = rng.standard_normal((n, n)), _bands(side, 1, 4, 1)
     for A in (
         *_differential(side, rng),
-        _bands(n, 1, 6, 1),  # quadratic splines
-        np.eye(n) - 0.9 * moves,  # the value of a policy
-        np.eye(n) + 2 * (s >= t) * np.cos(5 * (s - t)) / n,  # Volterra's second kind
-        noise @ noise.T / n + 0.2 * np.eye(n),
-        0.4 ** abs(n * (s - t)),  # a covariance
-        np.vstack([noise, rng.choice([0.0, 1.0], (n // 4, n))]),
+        np.kron(mass, mass),  # bilinear elements
+        np.eye(n) - 0.6 * rng.dirichlet(np.ones(n), n) * rng.random((n, 1)),  # radiosity
+        np.eye(n) + 1 / (np.pi * n * (1 + (2 * (s - t)) ** 2)),  # Love's equation
+        np.tril(noise) / side + 1.5 * np.eye(n),
+        np.sinc(n * (s - t) + rng.uniform(-0.2, 0.2, (n, 1))),  # jittered samples
+        np.vstack([noise, rng.laplace(size=(n, n))]) + 1,
     ):
         walk = np.cumsum(rng.standard_normal(n))
-        for x in (rng.standard_normal(n), walk, t**2 + np.cos(9 * t), 2.0 - (t < 0.55)):
+        for x in (rng.standard_normal(n), walk, np.sin(7 * t) / (1 + t), 1.0 + 2 * (t > 0.3)):
             yield A, x
 
 
 def regression(
     m: int, n: int, noise: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Counts whose rates drift from one feature to the next. `noise` is relative to the signal."""
-    drift = signal.lfilter([0.3], [1, -0.8], rng.standard_normal((m, n)))
-    X = rng.poisson(5 * np.exp(drift)).astype(float)
-    y = X @ (rng.uniform(-1, 1.5, n) * (np.arange(n) % 3 > 0))
+    """Indicators and amounts with two common causes. `noise` is relative to the signal."""
+    X = rng.standard_normal((m, n)) + rng.standard_normal((m, 2)) @ rng.random((2, n))
+    X = np.where(np.arange(n) % 2, X > 0.3, np.exp(X / 2))
+    y = X @ (0.2 + rng.standard_t(5, n))
     return X, y + noise * y.std() * rng.standard_normal(m)
 
 

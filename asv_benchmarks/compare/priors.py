@@ -97,7 +97,7 @@ def ridge() -> Table:
 def _smoothings() -> Iterator[tuple[str, Any, Any, np.ndarray, float]]:
     """A name, A, the penalty, x and the relative noise."""
     n = size(128, 24)
-    for image, width, noise in ((data.page, 1.8, 0.008), (data.clock, 3.0, 0.02)):
+    for image, width, noise in ((data.grass, 1.4, 0.01), (data.cell, 2.2, 0.03)):
         bell = np.exp(-((np.arange(-7, 8) / width) ** 2) / 2)
         A = pylops.signalprocessing.Convolve2D(
             (n, n), np.outer(bell, bell) / bell.sum() ** 2, (7, 7)
@@ -111,16 +111,16 @@ def _smoothings() -> Iterator[tuple[str, Any, Any, np.ndarray, float]]:
             noise,
         )
     t = np.linspace(0, 1, n := size(4000, 200))
-    x = np.tanh(30 * (t - 0.4)) + np.sin(33 * t) * np.exp(-2 * t)
-    A = pylops.signalprocessing.Convolve1D(n, np.blackman(51) / 21, 25)
+    x = np.exp(np.sin(18 * t)) - 2 * np.exp(-(((t - 0.7) / 0.02) ** 2))
+    A = pylops.signalprocessing.Convolve1D(n, np.hamming(35) / 18, 17)
     yield "a line, blurred", Counted(A), pylops.FirstDerivative(n, kind="forward"), x, 0.03
-    A = pylops.Restriction(n, np.flatnonzero(np.random.default_rng(0).random(n) < 0.5))
+    A = pylops.Restriction(n, np.flatnonzero(np.random.default_rng(0).random(n) < 0.8))
     yield "Whittaker, an operator", Counted(pylops.Identity(n)), pylops.SecondDerivative(n), x, 0.2
     yield "the same with gaps", Counted(A), pylops.SecondDerivative(n), x, 0.2
     for n, noise in ((500, 0.25), (size(40_000), 0.4)):
         t = np.linspace(0, 1, n)
         D = sparse.diags_array([1.0, -2, 1], offsets=range(3), shape=(n - 2, n))
-        yield f"Whittaker, {n:,} points", sparse.eye_array(n), D, np.sinc(12 * t - 5), noise
+        yield f"Whittaker, {n:,} points", sparse.eye_array(n), D, t * np.cos(20 * t**0.7), noise
 
 
 def penalty_scale() -> Table:
