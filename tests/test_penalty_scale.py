@@ -1,5 +1,7 @@
 """`penalty_scale`, against dense solves of the normal equations."""
 
+import warnings
+
 import numpy as np
 import pylops
 import pytest
@@ -90,6 +92,17 @@ def test_a_long_series_as_an_operator(level, share):
     assert norm(result.x - x) < 1.2 * best
     solve(solving := Counted(A), b, penalty=L, penalty_scale=result.penalty_scale)
     assert choosing.products <= 3 * solving.products
+
+
+@pytest.mark.parametrize("n", [300, 3000])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_straight_line_with_noise_is_smoothed_to_a_line(n, seed):
+    t = np.linspace(0, 1, n)
+    L = sparse.diags_array([1.0, -2, 1], offsets=range(3), shape=(n - 2, n))
+    b = 1 + t + 0.3 * normal(np.random.default_rng(seed), n)
+    with warnings.catch_warnings(action="ignore"):  # that the most smoothing is best
+        found = solve(sparse.eye_array(n), b, penalty=L, penalty_scale="auto").x
+    assert_close(found, np.polyval(np.polyfit(t, b, 1), t), 0.01)
 
 
 def test_slow_solves_are_not_taken_for_settled():

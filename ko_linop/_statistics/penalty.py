@@ -27,7 +27,7 @@ from .rule import Caveat, Choice, Slopes, choose
 from .symbols import Symbols, fourier_basis
 
 #: The factor between two scales, and the most steps either way from the start.
-_STEP, _REACH = 2.5, 16
+_STEP, _REACH = 2.5, 20
 #: A solve ends once its last steps have gained less than the first share of the penalty's term.
 #: A slow one does that from the outset, so it must also be below the second share of all its gain.
 _SETTLED, _SLOWED = 0.005, 0.05
@@ -132,6 +132,11 @@ class _Points:
         slopes = Slopes(self.curves(False))
         return bool(slopes.S[0] > slopes.clear[0])
 
+    def heaviest_if_all_noise(self) -> float | None:
+        """The largest scale, if even that takes only noise: x is then near the null space of L."""
+        is_noise = len(self._found) > 1 and Slopes(self.curves(False)).is_all_noise(self._m)
+        return max(self._found) if is_noise else None
+
 
 def _column(system: System, j: int) -> System:
     b = np.ascontiguousarray(system.b[:, j])
@@ -165,6 +170,8 @@ def _search(points: _Points, noise: float) -> Search:
     for power in range(_REACH):
         if not (yield from add(start * _STEP**power)) or points.starts_in_signal(noise):
             break
+    if not noise and (heaviest := points.heaviest_if_all_noise()):
+        return Choice(heaviest, Caveat.NO_SIGNAL)
     least = start / _STEP
     for _ in range(_REACH):
         if choice := choose(points.curves(False), points.shape, noise, is_penalty=True):

@@ -102,6 +102,9 @@ class Slopes:
         evidence = float(max(likelihood / _EVIDENCE, -self.smoothness.min()))
         return evidence / 2 if curves.is_sampled else evidence
 
+    def is_all_noise(self, m: int) -> bool:
+        return bool(self.S.max() < _LEVEL and self.evidence_of_noise(m) >= 1)
+
     def end_of_signal(self, m: int, is_penalty: bool) -> int | None:
         """The place just after the last stretch of signal that counts, if there is any."""
         edges = np.diff(np.minimum(self.clear, self.halfway) < self.S, prepend=False, append=False)
