@@ -4,7 +4,8 @@ With filter factors q = damp^2 / (s^2 + damp^2), let R = |r|^2, F = sum(q) over 
 T = sum(q (1 - q)), which counts the directions that are in transition. The *slope*
 S = (d ln R) / (2 d ln F) is how much of b those directions hold, over what the filtered ones hold.
 Generalised cross-validation stops where S = 1, which noise alone can delay for decades. This rule
-comes down from heavy damping, and stops once S is no longer clearly above 1.
+comes down from heavy damping, and stops once S is no longer clearly above 1. From there it goes
+on if x looks white, and back if x is smooth.
 """
 
 import enum
@@ -29,7 +30,7 @@ _HARMLESS, _MILD = 2, 10
 _GROWN, _FALLEN = 2.5, 2
 #: So many directions say nothing of that, since one may hold next to nothing by chance.
 _LEADING = 3
-#: After a smooth part of x, a white one counts if it lowers the score by this share.
+#: After a smooth part of x, a white one counts if the logarithm of the score falls by this much.
 _WHITE_GAIN = 0.3
 #: A later stretch of signal counts if it lowers the score by this share, plus so much over F.
 _GAIN, _CHANCE_GAIN = 0.15, 24
@@ -85,7 +86,7 @@ class Slopes:
         self.halfway = (1 + np.maximum.accumulate(self.S)) / 2
         self.clear = _LEVEL + _MARGIN / np.sqrt(np.maximum(self.T, 0.25))
         # How far S is above what a white x would give without noise, where 1 is beyond chance.
-        self._change = change = np.diff(T) / np.minimum(np.diff(F), -1e-100)
+        self._change = change = np.diff(T) / np.minimum(np.diff(F), -1e-100)  # d ln T / d ln damp^2
         with np.errstate(all="ignore"):
             self._over_white = self.S / ((1 + change) / 2 * self.F / self.T)
             ratios = np.log(self._over_white)
@@ -103,6 +104,7 @@ class Slopes:
         return evidence / 2 if curves.is_sampled else evidence
 
     def is_all_noise(self, m: int) -> bool:
+        """Whether noise is seen, and no signal however weak."""
         return bool(self.S.max() < _LEVEL and self.evidence_of_noise(m) >= 1)
 
     def end_of_signal(self, m: int, is_penalty: bool) -> int | None:
