@@ -53,6 +53,17 @@ def test_units_do_not_matter_and_columns_share_one_scale():
     assert_close(other.x * 1e9, np.c_[plain.x, -plain.x], 1e-2)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_one_direction_in_extreme_units(unit):
+    """The null space of the penalty can fit all of it, so every scale gives the same fit."""
+    rng, L = np.random.default_rng(0), np.diff(np.eye(5), 2, axis=0)
+    for A, b in ((np.outer(normal(rng, 30), normal(rng, 5)), normal(rng, 30)) for _ in range(8)):
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            warnings.simplefilter("error", RuntimeWarning)
+            x = solve(unit * A, b, penalty=L, penalty_scale="auto", rtol=1e-9).x
+        assert_close(unit * A @ x, A @ np.linalg.lstsq(A, b)[0], 1e-6)
+
+
 @pytest.mark.parametrize("store", [np.asarray, aslinearoperator])
 def test_with_atol_the_residual_is_the_noise(store):
     b = with_noise(BLUR @ X, 0.05)

@@ -143,7 +143,8 @@ class Slopes:
         Such a stretch never lifts S far above 1, yet in a regression it can be most of the signal.
         Noise, even if correlated, gives x ever larger parts as the singular values fall.
         """
-        fitted, parts = m - self.F, _between(self._curves.squares) / self.damps**2 / self.T
+        fitted, damps = m - self.F, self.damps / self.damps[0]
+        parts = _between(self._curves.squares) / damps**2 / self.T
         start = max(stop, int(np.argmax(fitted > _LEADING)))
         # Both give the mean square of x in transition. `parts` is steadier, but noise inflates it.
         ahead = (parts * self._over_white)[start:]
@@ -164,7 +165,8 @@ class Slopes:
 
     def has_regrown(self, place: int, m: int) -> bool:
         curves = self._curves
-        sizes = np.log(np.maximum(curves.objectives - curves.squares, 1e-300) / curves.damps**2)
+        penalties = np.maximum(curves.objectives - curves.squares, 1e-300)
+        sizes = np.log(penalties) - 2 * np.log(curves.damps)
         flat = np.flatnonzero((np.diff(sizes) < _FLAT * self._steps)[:place])
         is_well_posed = 3 * (m - self.F[place]) > m - self.F[-1]
         if not len(flat) or (is_well_posed and self.T.max() > _CLUSTER):
