@@ -84,6 +84,19 @@ def test_nor_by_products_however_soon_the_search_ends(kind, maxiter):
     assert chosen(as_row_operator(A, memory=2**14), A @ T, maxiter=maxiter)[0].damp == 0
 
 
+@BUDGETS
+@pytest.mark.parametrize("kind", ["line", "grid", "steps", "shifted", "mildly uneven"])
+def test_sparse_differences_give_back_x_on_any_budget(kind, memory):
+    rng = np.random.default_rng(0)
+    uneven = steps().T * np.random.default_rng(0).uniform(0.2, 5, N + 1) @ steps()
+    matrix = sparse.csr_array((DIFFERENCES | {"mildly uneven": uneven})[kind])
+    for x in (T**0, np.sin(5 * T), 1.0 * (T > 0.5), rng.random(N)):
+        A = 1e3 * matrix[:, order := rng.permutation(N)]
+        result = chosen(as_row_operator(A, memory=memory), A @ x[order])[0]
+        assert result.damp == 0
+        assert_close(result.x, x[order], 1e-5)
+
+
 @pytest.mark.parametrize("store", STORES)
 def test_differences_are_known_in_any_storage(store):
     A = stiffness(GRADIENT, 1)
