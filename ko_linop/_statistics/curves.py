@@ -80,6 +80,11 @@ def grid(high: float, low: float) -> Array:
     return np.geomspace(high, low, 2 + int(_DENSITY * math.log10(high / low)))
 
 
+def count_leading(flags: Array) -> int:
+    """How many are true before the first that is false."""
+    return int(np.argmin(np.append(flags, False)))
+
+
 def exact_curves(system: System, tolerance: float) -> Curves | None:
     """For a b with columns, and x0 = 0. None if A is zero."""
     rows, b, m = system.rows, system.b, len(system.b)
@@ -179,7 +184,7 @@ def iterated_curves(
         is_known = excess <= 1e-4 * squares
         if not is_sharp:
             is_known = (excess_of_signs <= allowed) & (excess * F <= allowed * squares)
-        known = int(np.argmin(np.append(is_known, False)))
+        known = count_leading(is_known)
         arrays = tuple(values[: max(known, 1)] for values in (damps, squares, objectives, F, T))
         yield _usable(arrays, is_whole=known == len(damps))._replace(is_sampled=True), solution
 

@@ -52,7 +52,8 @@ class _Points:
         of_a, of_l = A.matvec(draw), L.matvec(draw)
         self._m = m = len(of_a)
         self.shape = m, n
-        self.probes = max(probes, 0 if first.rows.matrix_free else min(_SIGNS // m + 1, _PROBES))
+        cheap_probes = 0 if first.rows.matrix_free else min(_SIGNS // m + 1, _PROBES)
+        self.probes = max(probes, cheap_probes)
         self._sides = np.pad(first.b, ((0, 0), (0, self.probes)))
         self._sides[:m, self.width :] = self._signs(m, self.probes)
         self._x = np.zeros((n, self._sides.shape[1]), first.b.dtype)

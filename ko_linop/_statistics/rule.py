@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.typing import Array
-from .curves import Curves
+from .curves import Curves, count_leading
 
 #: S is clearly above 1 if it is above the first number, plus the second over sqrt(T).
 _LEVEL, _MARGIN = 1.3, 3.5
@@ -82,8 +82,6 @@ class Slopes:
         self._steps = -2 * np.diff(np.log(curves.damps))
         self._fall_in_R, self._fall_in_F = -np.diff(np.log(R)), -np.diff(np.log(F))
         self.S = self._fall_in_R / np.maximum(2 * self._fall_in_F, 1e-100)
-        # Where the signal is weak, S has only to fall halfway back to 1.
-        self.halfway = (1 + np.maximum.accumulate(self.S)) / 2
         self.clear = _LEVEL + _MARGIN / np.sqrt(np.maximum(self.T, 0.25))
         # How far S is above what a white x would give without noise, where 1 is beyond chance.
         self._change = change = np.diff(T) / np.minimum(np.diff(F), -1e-100)  # d ln T / d ln damp^2
@@ -109,7 +107,9 @@ class Slopes:
 
     def end_of_signal(self, m: int, is_penalty: bool) -> int | None:
         """The place just after the last stretch of signal that counts, if there is any."""
-        edges = np.diff(np.minimum(self.clear, self.halfway) < self.S, prepend=False, append=False)
+        # Where the signal is weak, S has only to fall halfway back to 1.
+        halfway = (1 + np.maximum.accumulate(self.S)) / 2
+        edges = np.diff(np.minimum(self.clear, halfway) < self.S, prepend=False, append=False)
         starts, stops = np.flatnonzero(edges).reshape(-1, 2).T
         if not len(starts):
             return None
@@ -135,7 +135,7 @@ class Slopes:
         held = growth * (2 + np.gradient(np.log(growth)) / self._steps) / 3
         noise = R[stop] / self.F[stop] * self.T * (1 - self._change)
         is_noise = (held < _WORTH_KEEPING * noise)[:stop]
-        return stop - int(np.argmin(np.append(is_noise[::-1], False)))
+        return stop - count_leading(is_noise[::-1])
 
     def _end_of_white(self, stop: int, m: int) -> int | None:
         """Where the score is least while x looks white beyond `stop`, if that is worth going to.
@@ -148,7 +148,7 @@ class Slopes:
         start = max(stop, int(np.argmax(fitted > _LEADING)))
         # Both give the mean square of x in transition. `parts` is steadier, but noise inflates it.
         ahead = (parts * self._over_white)[start:]
-        length = np.argmin(np.append(ahead <= _GROWN * np.minimum.accumulate(ahead), False))
+        length = count_leading(ahead <= _GROWN * np.minimum.accumulate(ahead))
         if not length:
             return None
         gains = np.cumsum((self._fall_in_R - 2 * self._fall_in_F)[start : start + length])
