@@ -80,8 +80,9 @@ class Slopes:
         R, F, T = np.maximum([curves.squares, curves.freedom, curves.transition], 1e-300)
         self.damps, self.F, self.T = map(_between, (curves.damps, F, T))
         self._steps = -2 * np.diff(np.log(curves.damps))
-        self._fall_in_R, self._fall_in_F = -np.diff(np.log(R)), -np.diff(np.log(F))
-        self.S = self._fall_in_R / np.maximum(2 * self._fall_in_F, 1e-100)
+        fall_in_R, fall_in_F = -np.diff(np.log(R)), -np.diff(np.log(F))
+        self.S = fall_in_R / np.maximum(2 * fall_in_F, 1e-100)
+        self._fall_in_score = fall_in_R - 2 * fall_in_F  # of ln(R / F^2), for cross-validation
         self.clear = _LEVEL + _MARGIN / np.sqrt(np.maximum(self.T, 0.25))
         # How far S is above what a white x would give without noise, where 1 is beyond chance.
         self._change = change = np.diff(T) / np.minimum(np.diff(F), -1e-100)  # d ln T / d ln damp^2
@@ -114,7 +115,7 @@ class Slopes:
         if not len(starts):
             return None
         # The last few rows prove nothing, since centring leaves one with no noise at all.
-        falls = (self._fall_in_R - 2 * self._fall_in_F) * (m / 10 < self.F)
+        falls = self._fall_in_score * (m / 10 < self.F)
         gains = np.diff(np.append(0, np.cumsum(falls))[[starts, stops]], axis=0)[0]
         counts = (gains >= _GAIN + _CHANCE_GAIN / self.F[starts]) | (gains == gains.max())
         if (stop := int(stops[counts][-1])) == len(self.S):
@@ -151,7 +152,7 @@ class Slopes:
         length = count_leading(ahead <= _GROWN * np.minimum.accumulate(ahead))
         if not length:
             return None
-        gains = np.cumsum((self._fall_in_R - 2 * self._fall_in_F)[start : start + length])
+        gains = np.cumsum(self._fall_in_score[start : start + length])
         last = start + int(gains.argmax())
         has_fallen = (np.maximum.accumulate(parts) > _FALLEN * parts)[:start].any()
         has_fallen |= parts[0] > _FALLEN * ahead[0]  # past a cliff in the singular values
