@@ -50,11 +50,8 @@ def equations() -> Table:
     counted = ["over 5", "warnings", "worse than zero in silence"]
     yield ["equations", "by", "noise", "runs", "median", "worst", *counted]
     noises = ("white", 0), ("lag-one correlation 0.5", 0.5)
-    for name, group, ways in (
-        ("held out", inverse.HELD_OUT, WAYS),
-        ("tuned on", inverse.TUNED, WAYS[:1]),
-    ):
-        for (way, memory), (noise, correlation) in product(ways, noises):
+    for name, group in (("held out", inverse.HELD_OUT), ("tuned on", inverse.TUNED)):
+        for (way, memory), (noise, correlation) in product(WAYS, noises):
             runs = [run for equation in group for run in _errors(equation, correlation, memory)]
             ratios, warned, bad = np.transpose(runs)
             counts = (int(np.sum(found)) for found in (ratios > 5, warned, bad))
