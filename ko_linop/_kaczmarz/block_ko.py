@@ -23,6 +23,7 @@ import numpy as np
 
 from .._matrix.normal import row_squares
 from .._matrix.products import as_products, products_of_rows
+from .._matrix.row_kernels import DOUBLE_PARALLEL, SINGLE_PARALLEL
 from .._matrix.rows import Products
 from .._matrix.scaled import scaled_products
 from .._problem.options import Options
@@ -42,10 +43,6 @@ from .window_kernels import MIN_INVOLVEMENT
 _FAINT_SHARE = 0.01
 #: The number of blocks if the caller does not say, unless they would be too large to read.
 _DEFAULT_BLOCK_COUNT = 16
-#: Below this squared sine of its angle to the window, an equation depends on the window.
-_DOUBLE_PARALLEL = 1e-10
-#: The same in single precision. Both are as in `row_kernels.limits`.
-_SINGLE_PARALLEL = 5e-6
 
 
 class Equation(NamedTuple):
@@ -212,7 +209,7 @@ class BlockSweeps(Sweeper):
         window = self._window
         kept = [i for i, old in enumerate(window) if old.born >= new.born - self._options.depth]
         products = self._inner_products(new, kept)
-        parallel = _SINGLE_PARALLEL if self.system.is_single else _DOUBLE_PARALLEL
+        parallel = SINGLE_PARALLEL if self.system.is_single else DOUBLE_PARALLEL
         while kept:
             # The new equation is c times those that are kept, plus a part of squared length h.
             gram = self._gram[np.ix_(kept, kept)]

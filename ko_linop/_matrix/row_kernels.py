@@ -29,6 +29,11 @@ _ONE = np.uint64(1)
 _TWO = np.uint64(2)
 #: Dense rows are prefetched about this many bytes before their turn.
 _LOOKAHEAD_BYTES = 12288
+#: Two rows count as parallel if the squared sine of their angle is below this. Any closer, and the
+#: oblique step would magnify rounding past 1e-11.
+DOUBLE_PARALLEL = 1e-10
+#: The same in single precision, where rounding would spoil the divisor h of that step.
+SINGLE_PARALLEL = 5e-6
 #: The numba type of double precision for each type of entry.
 _DOUBLE = {
     types.float32: types.float64,
@@ -266,11 +271,9 @@ def pair(a: Row, x: Array, other: Row, work: Array) -> Any:
 def limits(x: Any) -> Any:
     """Return ``(parallel, tiny, huge)`` for the precision of the array `x`.
 
-    Two rows count as parallel when the squared sine of their angle is below `parallel`. Closer than
-    that, rounding would spoil the divisor h of the oblique step (in single precision) or be
-    magnified past 1e-11 (in double). A squared row norm outside ``(tiny, huge)`` risks overflow or
-    underflow in a step.
+    `parallel` is the squared sine below which two rows count as parallel. A squared row norm
+    outside ``(tiny, huge)`` risks overflow or underflow in a step.
     """
     if x.dtype in (types.float32, types.complex64):
-        return lambda x: (np.float32(5e-6), np.float32(2.0**-80), np.float32(2.0**80))
-    return lambda x: (1e-10, 2.0**-600, 2.0**600)
+        return lambda x: (np.float32(SINGLE_PARALLEL), np.float32(2.0**-80), np.float32(2.0**80))
+    return lambda x: (DOUBLE_PARALLEL, 2.0**-600, 2.0**600)
