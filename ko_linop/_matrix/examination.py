@@ -8,6 +8,7 @@ the vector that it takes.
 """
 
 import copy
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -51,11 +52,34 @@ def _product(function: Any, name: str, size: int, dtype: np.dtype[Any], vector: 
         return real + 1j * imag
     wanted = np.promote_types(vector.dtype, dtype)
     result = _call(function, name, size, vector.astype(wanted))
+    if not np.isfinite(result).all():
+        if not vector.any():  # a Jacobian by finite differences divides by the norm of the vector
+            return np.zeros(size, wanted)
+        _check_is_overflow(function, name, size, vector.astype(wanted))
     if result.dtype.kind == "c" and wanted.kind != "c":
         if result.imag.any():
             raise TypeError(f"{name} returned complex values, but its dtype is real")
         result = result.real
     return result.astype(wanted, copy=False)
+
+
+def _check_is_overflow(function: Any, name: str, size: int, vector: Array) -> None:
+    """Raise `ValueError` unless overflow explains why the product with `vector` is not finite.
+
+    The solvers cope with overflow. The product with a scaled-down copy shows how large the result
+    should have been.
+    """
+    peak = float(abs(vector).max())
+    if not math.isfinite(peak):
+        return
+    divisor = max(peak, 1)
+    # A sum of this many terms cannot overflow, if each has been divided by their number.
+    terms = max(size, len(vector))
+    image = _call(function, name, size, vector / divisor / terms)
+    largest = max(peak, float(abs(image).max()) * terms * divisor)
+    is_safe = largest * terms < math.sqrt(np.finfo(vector.dtype).max)  # even to square and add up
+    if is_safe or not np.isfinite(image).all():
+        raise ValueError(f"{name} returned NaN or infinity for a finite vector")
 
 
 def _call(function: Any, name: str, size: int, vector: Array) -> Array:

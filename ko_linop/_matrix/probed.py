@@ -286,7 +286,10 @@ class ProbedRows(Rows):
             units = indices[start : start + step]
             vectors = np.zeros((len(units), size), self.dtype)
             vectors[np.arange(len(units)), units] = 1
-            yield units, product(vectors)
+            images = product(vectors)
+            if not np.isfinite(images).all():
+                raise ValueError("A returned NaN or infinity for a unit vector")
+            yield units, images
 
     @cached_property
     def _rough_row_norms(self) -> Array:

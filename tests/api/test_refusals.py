@@ -1,5 +1,6 @@
 """Input that cannot be right is refused, and before it has cost time or memory."""
 
+import itertools
 import sys
 
 import numpy as np
@@ -124,3 +125,28 @@ def test_what_is_too_large_is_refused_within_three_gigabytes():
         refused("b is sparse", solve, identity, identity)
         """
     run_python(code)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "lsqr"}, {"damp": 0.1}, {"damp": "auto"}])
+@pytest.mark.parametrize("side", ["matvec", "rmatvec"])
+@pytest.mark.parametrize(("lasts", "units"), [(1, 1), (1, 1e25), (10**9, 1)])
+def test_an_operator_that_fails_in_the_middle_of_a_solve(options, side, lasts, units):
+    shape = (900, 300) if side == "matvec" else (300, 900)
+    A = units * np.random.default_rng(0).standard_normal(shape)
+    products = {"matvec": A.dot, "rmatvec": A.T.dot}
+    sound, calls = products[side], itertools.count()
+    products[side] = lambda v: sound(v) * (np.nan if 12 <= next(calls) < 12 + lasts else 1)
+    with pytest.raises(ValueError, match="returned NaN"):
+        solve(LinearOperator(shape, dtype=float, **products), np.ones(len(A)), **options)
+
+
+def test_but_a_jacobian_by_differences_may_give_nan_for_a_zero_vector():
+    A, _, x = system(300, 300)
+    A += 60 * np.eye(300)
+
+    def matvec(v):
+        with np.errstate(invalid="ignore"):
+            return A @ (v / np.linalg.norm(v)) * np.linalg.norm(v)
+
+    # The imaginary part of this b is a zero vector.
+    assert_close(solve(LinearOperator(A.shape, matvec, A.T.dot, dtype=float), A @ x + 0j).x, x)

@@ -110,18 +110,6 @@ def test_a_start_with_a_zero_gradient_takes_no_iterations():
     assert result.iterations == 0
 
 
-def test_an_adjoint_that_turns_to_nan_is_a_breakdown():
-    """The operator fails in the middle of the solve, while the residual is still finite."""
-    A, b, _ = system(300, 120, noise=0.1)
-    calls = itertools.count()
-
-    def rmatvec(y):
-        return A.T @ y * (1 if next(calls) < 12 else np.nan)
-
-    operator = LinearOperator(A.shape, A.dot, rmatvec, dtype=float)
-    assert solve(without_factor(operator), b).status is Status.BREAKDOWN
-
-
 def test_a_start_that_is_the_solution_holds_no_null_vector():
     """The columns are scaled, but b is zero, so no step is taken."""
     A, b = repeated_columns_in_mixed_units(1)
