@@ -43,3 +43,12 @@ def no_factor_in_place():
 
     with no_factor_in_place():
         yield
+
+
+@pytest.fixture
+def one_thread():
+    """For tests of numerics alone. Threads are slow while the other tests hold the cores."""
+    from . import helpers
+
+    with helpers.one_thread():
+        yield

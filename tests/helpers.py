@@ -4,6 +4,7 @@ import contextlib
 import subprocess
 import sys
 import textwrap
+import warnings
 from functools import partial
 from unittest import mock
 
@@ -87,13 +88,14 @@ def normal(rng, shape, dtype=float):
     values = rng.standard_normal(shape)
     if np.dtype(dtype).kind == "c":
         values = values + 1j * rng.standard_normal(shape)
-    return values.astype(dtype)
+    return values.astype(dtype, copy=False)
 
 
 def system(m=60, n=12, dtype=float, seed=0, density=1.0, noise=0.0):
     """A, b and the x that b was made from. `noise` is relative to b."""
     rng = np.random.default_rng(seed)
-    A = normal(rng, (m, n), dtype) * (rng.random((m, n)) < density)
+    A = normal(rng, (m, n), dtype)
+    A *= rng.random((m, n)) < density
     x = normal(rng, n, dtype)
     b, e = A @ x, normal(rng, m, dtype)
     return A, b + float(noise * norm(b) / norm(e)) * e, x
@@ -143,9 +145,15 @@ def trajectory(solver, A, b, steps, **options):
     return np.array(seen)
 
 
-def read_matrix(data, name):
-    matrix = io.mmread(data / "matrices" / f"{name}.mtx.gz")
+def read_market(path):
+    """A Matrix Market file. SciPy 1.18 asks for `spmatrix=False`, which 1.14 does not take."""
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        matrix = io.mmread(path)
     return sparse.csr_array(matrix) * 1.0 if sparse.issparse(matrix) else matrix.ravel()
+
+
+def read_matrix(data, name):
+    return read_market(data / "matrices" / f"{name}.mtx.gz")
 
 
 def read_problem(data, name):

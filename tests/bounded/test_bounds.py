@@ -90,9 +90,11 @@ def test_against_bvls(seed, shape, kind, dtypes, decades, deficient, damp, store
 @pytest.mark.parametrize("name", ["diamonds", "kc_house"])
 def test_real_regressions(data, name):
     A, b, _ = read_problem(data, name)
-    result, (x, least) = solve(A, b, bounds=(0, np.inf)), optimize.nnls(A, b)
+    result = solve(A, b, bounds=(0, np.inf))
+    unit = A / norm(A, axis=0)
+    fit = unit @ optimize.lsq_linear(unit, b, (0, np.inf), method="bvls", tol=1e-14).x
     assert result.status is Status.LEAST_SQUARES
-    assert norm(A @ (result.x - x)) <= 1e-7 * least
+    assert norm(A @ result.x - fit) <= 1e-7 * norm(b - fit)
 
 
 @pytest.mark.parametrize("phantom", range(5))

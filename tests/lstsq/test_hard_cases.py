@@ -14,6 +14,8 @@ from ..graphs import comparisons, fixed_effects, treated_as_large
 from ..helpers import normal
 from ..stress.judge import Case, verdict, verdict_on_both_paths
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 #: Each case is built from this many draws of its entries.
 DRAWS = 3
 

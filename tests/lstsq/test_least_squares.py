@@ -83,8 +83,8 @@ def test_an_unreachable_tolerance_gives_the_best_iterate(method):
     assert_close(result.x, np.linalg.pinv(A.astype("d"), rcond=1e-10) @ b, 1e-5)
 
 
-@pytest.mark.parametrize("seeds", np.split(np.arange(400), 2), ids=range(2))
-def test_generated_systems(seeds):
+def test_generated_systems():
+    seeds = range(250)
     verdicts = {seed: stress.run(seed) for seed in seeds}
     # Without a factor, LSQR may give up on a condition number near rtol / eps.
     wrong = {

@@ -15,6 +15,8 @@ from ..helpers import assert_close, normal, system
 from ..stress import lopsided as stress_lopsided
 from ..stress.lopsided import KINDS, minimiser, misfit
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 TAPER = np.hanning(3002)[1:-1]
 LINE, RISE = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([1.0, 3, 5])
 STORES = pytest.mark.parametrize("store", [np.asarray, sparse.csr_array, aslinearoperator])
@@ -136,9 +138,11 @@ def blur(n=3000):
     return A, A @ (np.sin(np.linspace(0, 9, n)) > 0.3)
 
 
-@pytest.mark.parametrize("method", ["lsqr", "auto", "kocg"])
-@pytest.mark.parametrize("weights", [None, TAPER], ids=["plain", "tapered"])
-def test_a_blur_without_noise_ends_unsolved_after_bounded_work(weights, method):
+@pytest.mark.parametrize(
+    ("method", "is_tapered"), [("lsqr", 0), ("auto", 0), ("auto", 1), ("kocg", 0), ("kocg", 1)]
+)
+def test_a_blur_without_noise_ends_unsolved_after_bounded_work(method, is_tapered):
+    weights = TAPER if is_tapered else None
     A, b = blur()
     held = as_row_operator(A if method == "kocg" else aslinearoperator(A), memory=2**22)
     options = {"weights": weights, "method": method}

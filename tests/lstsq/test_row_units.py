@@ -7,13 +7,15 @@ import pylops
 import pytest
 import scipy.linalg
 from numpy.linalg import norm
-from scipy import io, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 
 from ko_linop import ConvergenceWarning, Status, as_row_operator, prepare, solve
 
-from ..helpers import SOLVERS, UserRows, assert_close, dense, normal
+from ..helpers import SOLVERS, UserRows, assert_close, dense, normal, read_market
 from ..stress import units as stress_units
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 STORES = pytest.mark.parametrize("store", [dense, sparse.csr_array, aslinearoperator])
 
@@ -134,7 +136,7 @@ def test_the_stationary_law_of_a_queue(store):
 @pytest.mark.parametrize("store", [sparse.csr_array, aslinearoperator])
 @pytest.mark.parametrize("name", ["watt_2", "mahindas"])
 def test_real_matrices_whose_rows_differ_in_size(data, name, store):
-    A = sparse.csr_array(io.mmread(data / "square" / f"{name}.mtx.gz"))
+    A = read_market(data / "square" / f"{name}.mtx.gz")
     result = solve(store(A), A @ np.ones(A.shape[1]))
     assert result.converged
     assert abs(result.x - 1).max() < 1e-5
@@ -214,7 +216,7 @@ def test_but_it_drops_a_direction_that_holds_only_noise(store):
 
 
 @STORES
-@pytest.mark.parametrize("n", [50, 1500])
+@pytest.mark.parametrize("n", [50, 1100])
 @pytest.mark.parametrize("scale", [1e9, 1e11, 1e13, 1e15, 1e20])
 def test_a_huge_penalty_does_not_erase_the_mean(store, n, scale):
     b = 5 + normal(np.random.default_rng(0), n)

@@ -12,7 +12,7 @@ from ko_linop import Status, as_row_operator, prepare, solve
 
 from ..helpers import Counted, UserRows, assert_close, best_fit, nearest, normal, one_thread, system
 
-pytestmark = pytest.mark.usefixtures("no_factor_in_place")
+pytestmark = pytest.mark.usefixtures("one_thread", "no_factor_in_place")
 
 
 def nearly_parallel(m, n, gap, signal, density=1.0):

@@ -133,8 +133,10 @@ def solve_and_lose_a_worker(client, method, lose):
 METHODS = ["scipy", "lsqr", "factored", "ko", "rko_damped", "kocg", "kocg_damped"]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["lsqr", "factored", "kocg_damped"])
 def test_killing_a_worker(client, method):
+    """A new process is slow to start, so the other methods lose a worker only in the next test."""
+
     def kill(worker):
         psutil.Process(client.run(os.getpid)[worker]).kill()
 

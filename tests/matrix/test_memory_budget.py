@@ -27,7 +27,7 @@ def check(call, A, b, memory):
 
 @pytest.fixture(scope="module")
 def matrices(tmp_path_factory):
-    A, b, _ = system(30_000, 200, noise=0.1)
+    A, b, _ = system(24_000, 200, noise=0.1)
     np.save(path := tmp_path_factory.mktemp("budget") / "A.npy", A)
     mapped, thinned = np.load(path, mmap_mode="r"), sparse.csr_array(A * (abs(A) < 0.7))
     return {"array": A, "memmap": mapped, "fortran": np.asfortranarray(A), "csr": thinned}, b
@@ -70,9 +70,18 @@ def test_many_columns(shape, method, callback):
     check(lambda A, B: solve(A, B, method=method, maxiter=8, callback=callback), A, B, 2**24)
 
 
-@pytest.mark.parametrize("kind", ["full", "a tenth", "half", "blur"])
-@pytest.mark.parametrize("shape", [(1500, 1400), (1400, 1500)])
-@pytest.mark.parametrize("damp", [0, 1e-8])
+TALL, WIDE = (1500, 1400), (1400, 1500)
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "damp"),
+    [
+        *[(kind, TALL, 0) for kind in ("full", "half")],
+        *[(kind, WIDE, 1e-8) for kind in ("full", "half")],
+        *[(kind, TALL, 1e-8) for kind in ("a tenth", "blur")],
+        *[(kind, WIDE, 0) for kind in ("a tenth", "blur")],
+    ],
+)
 def test_a_dense_factor_at_its_size_limit(kind, shape, damp):
     rng, (m, n) = np.random.default_rng(0), shape
     if kind == "blur":

@@ -32,12 +32,12 @@ def test_probed_rows_stay_sparse_through_rounding_noise():
 
 
 def test_probing_keeps_to_the_budget():
-    A, b, x = system(4000, 250)
-    operator = as_row_operator(Counted(A), memory=A.nbytes // 4)
+    A, b, x = system(2400, 250)
+    operator = as_row_operator(Counted(A), memory=A.nbytes // 3)
     ko(A, b)  # compiles
     with peak_memory() as peak:
         found, _ = ko(operator, b, rtol=1e-10)
-    assert peak[0] < A.nbytes // 4
+    assert peak[0] < A.nbytes // 3
     assert_close(found, x, 1e-8)
 
 

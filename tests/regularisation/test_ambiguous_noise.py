@@ -12,6 +12,8 @@ from ko_linop import ConvergenceWarning, as_row_operator, solve
 from ..helpers import Counted, assert_close, normal, with_noise
 from ..stress.stores import STORES
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 N = 144
 T = np.linspace(0, 1, N)
 BUDGETS = pytest.mark.parametrize("memory", [2**30, 2**14])

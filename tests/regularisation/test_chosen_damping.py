@@ -13,6 +13,8 @@ from ko_linop import ConvergenceWarning, Status, as_row_operator, prepare, solve
 from ..helpers import Counted, assert_close, normal, system, with_noise
 from ..stress.stores import STORES
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 def blurred(m, n, width=0.02):
     s, t = np.linspace(0, 1, m), np.linspace(0, 1, n)
@@ -29,15 +31,15 @@ class Ridge:
     """By an SVD."""
 
     def __init__(self, A, b):
-        self.A, self.b, (U, self.s, self.Vh) = A, b, np.linalg.svd(A, full_matrices=False)
-        self.along, self.damps = U.conj().T @ b, np.geomspace(1e-6, 10, 500) * self.s[0]
+        self.A, self.b, (self.U, self.s, self.Vh) = A, b, np.linalg.svd(A, full_matrices=False)
+        self.along, self.damps = self.U.conj().T @ b, np.geomspace(1e-6, 10, 500) * self.s[0]
 
     def x(self, damp):
         return self.Vh.conj().T @ (self.along.T * self.s / (self.s**2 + damp**2)).T
 
     def left_out(self, damp):
-        rest = np.linalg.inv(self.A @ self.A.T + damp**2 * np.eye(len(self.b)))
-        return norm(rest @ self.b / rest.diagonal())
+        filters = self.s**2 / (self.s**2 + damp**2)
+        return norm((self.b - self.U @ (filters * self.along)) / (1 - self.U**2 @ filters))
 
     def score(self, damp):
         fitted = (self.s**2 / (self.s**2 + damp**2)).sum()

@@ -13,6 +13,8 @@ from ko_linop import ConvergenceWarning, Status, as_row_operator, prepare, solve
 
 from ..helpers import Counted, assert_close, normal, system, with_noise
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 T = np.linspace(0, 1, 300)
 X, D = np.sin(14 * T**2) + T, np.diff(np.eye(300), 2, axis=0)
 BLUR = np.exp(-(((T - T[:, None]) / 0.02) ** 2)) / 10

@@ -137,6 +137,7 @@ def test_a_wide_sparse_factor_loses_no_tiny_column():
 
 
 @pytest.mark.parametrize("n", [sketch.FEWEST_COLUMNS - 1, sketch.FEWEST_COLUMNS])
+@pytest.mark.usefixtures("one_thread")
 def test_only_many_columns_are_sketched(monkeypatch, made, n):
     monkeypatch.setattr(dense.DenseBuilder, "cost_uncertainty", lambda *args: 100)
     A, b, _ = system(9000, n, noise=0.1)

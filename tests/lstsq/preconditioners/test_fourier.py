@@ -14,6 +14,8 @@ from ko_linop._lstsq.preconditioners.fourier import FourierBuilder
 
 from ...helpers import assert_close, normal
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 class Opaque(pylops.LinearOperator):
     def __init__(self, inner):
@@ -78,8 +80,8 @@ NOT_HELPED = {
 }
 
 
-def run(A, damp, penalty, rtol=1e-5):
-    """Our products over those that lsqr needs for the same error, which is checked."""
+def assert_takes_less_than(share, A, damp, penalty, rtol=1e-5):
+    """The solve is right, and takes under this share of the products that lsqr needs for that."""
     rng, n = np.random.default_rng(0), A.shape[1]
     b = A.matvec(normal(rng, n, A.dtype)) + 0.01 * normal(rng, A.shape[0], A.dtype)
     counted = Opaque(A)
@@ -94,27 +96,24 @@ def run(A, damp, penalty, rtol=1e-5):
     assert result.status is Status.LEAST_SQUARES
     assert error(result.x) <= rtol
     assert norm(result.x - best[0]) <= 100 * rtol * norm(best[0])
-    low, high = 0, best[2]
-    while high - low > 1 + low / 30:
-        middle = (low + high) // 2
-        is_enough = error(linalg.lsqr(stack, b, damp, 0, 0, 0, middle)[0]) <= rtol
-        low, high = (low, middle) if is_enough else (middle, high)
-    return counted.products / (2 * high + 1)
+    # The error of lsqr only falls, and each of its iterations takes two products.
+    iterations = int((counted.products / share - 1) / 2)
+    assert error(linalg.lsqr(stack, b, damp, 0, 0, 0, iterations)[0]) > rtol
 
 
 @pytest.mark.parametrize("name", HELPED)
 def test_it_saves_products(name):
-    assert run(*HELPED[name]()) < 0.6
+    assert_takes_less_than(0.6, *HELPED[name]())
 
 
 @pytest.mark.parametrize("name", NOT_HELPED)
 def test_where_it_would_not_it_costs_few(name):
-    assert run(*NOT_HELPED[name]()) < 1.7
+    assert_takes_less_than(1.7, *NOT_HELPED[name]())
 
 
 def test_without_it_the_solve_stops_soon_after_the_tolerance_is_met(monkeypatch):
     monkeypatch.setattr(table, "BUILDERS", ())
-    assert run(blur(), 0.01, None) < 1.3
+    assert_takes_less_than(1.3, blur(), 0.01, None)
 
 
 @pytest.mark.parametrize("damp", [0, 1e-12])

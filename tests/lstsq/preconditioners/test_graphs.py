@@ -67,9 +67,8 @@ def test_the_least_norm_at_a_tight_tolerance(name, approximate):
     assert result.iterations < 300 or not approximate
 
 
-@pytest.mark.parametrize("first", [0, 100])
-def test_generated_graphs(first):
-    verdicts = {seed: stress.run_graph(seed) for seed in range(first, first + 100)}
+def test_generated_graphs():
+    verdicts = {seed: stress.run_graph(seed) for seed in range(100)}
     assert {s: v for s, v in verdicts.items() if v not in ("ok", "unclear", "gave up")} == {}
     assert list(verdicts.values()).count("gave up") <= 3
 

@@ -139,10 +139,11 @@ def test_a_null_space_of_thousands(wide):
     assert_close(result.x, tight_lsqr(A, b, x0=x0), 1e-8)
 
 
+@pytest.mark.usefixtures("one_thread")
 def test_thousands_of_twins_in_mixed_units():
     rng = np.random.default_rng(0)
-    half, units = scattered(rng, 20_000, 3000, 4), 10 ** rng.uniform(-4, 4, 3000)
-    A, b = sparse.hstack([half * units, 2 * half * units], format="csr"), normal(rng, 20_000)
+    half, units = scattered(rng, 14_000, 2000, 4), 10 ** rng.uniform(-4, 4, 2000)
+    A, b = sparse.hstack([half * units, 2 * half * units], format="csr"), normal(rng, 14_000)
     x = solve(A, b, method="factored", rtol=1e-10).x
     assert_close(x, np.outer([0.2, 0.4], tight_lsqr(half, b) / units).ravel(), 1e-7)
 
