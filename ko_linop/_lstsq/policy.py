@@ -399,9 +399,13 @@ class LeastSquares:
 
         logger.debug("%s has failed, so A may be singular: going on by least squares", M.method)
         self._remember(ended.name, ended.x, ended.residual_norm)
-        for builder in self._builders:
-            if builder.is_for_square and not builder.is_exact:
-                builder.is_ruled_out = True
+        self._cache.rule_out(M)
+        # BiCGSTAB may yet succeed with another preconditioner. Conjugate gradients fail because A
+        # is singular or indefinite, which no preconditioner changes.
+        if M.method == "cg":
+            for builder in self._builders:
+                if builder.is_for_square and not builder.is_exact:
+                    builder.is_ruled_out = True
         return (yield from self._first_preconditioner())
 
     def _run_with_reviews(

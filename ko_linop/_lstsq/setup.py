@@ -86,10 +86,11 @@ class SetupCache:
         return self._fallbacks[M]
 
     def rule_out(self, M: Preconditioner) -> None:
-        """Keep the builder that made M from being chosen again."""
+        """Keep the builder that made M from being chosen again, and let go of M's memory."""
         for builder in self.builders:
             if builder.result is M:
                 builder.is_ruled_out = True
+                builder.result = None
 
     @property
     def factor(self) -> Factor | None:

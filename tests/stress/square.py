@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ko_linop import ConvergenceWarning, solve
+from ko_linop import ConvergenceWarning, Status, solve
 from ko_linop._lstsq import policy as least_squares
 from ko_linop._lstsq.square import choices as unsquared
-from ko_linop._lstsq.square import definite, lu
+from ko_linop._lstsq.square import definite, incomplete, lu
 from ko_linop._lstsq.square import standalone as square_policy
 
 from ..helpers import UserRows, normal, with_kernels
@@ -37,6 +37,7 @@ ROUTES = {
     "bicgstab": (unsquared.BicgstabBuilder,),
     "cholesky": (definite.DefiniteBuilder,),
     "lu": (lu.LuBuilder,),
+    "incomplete": (incomplete.IncompleteBuilder,),
 }
 
 
@@ -93,7 +94,7 @@ def general(rng, dtype):
 
 def draw(seed):
     rng = np.random.default_rng([seed, 8])
-    route = list(ROUTES)[seed % 5]
+    route = ("cg", "approximate", "bicgstab", "cholesky", "lu")[seed % 5]
     dtype = rng.choice(list("dDfF"), p=[0.65, 0.2, 0.1, 0.05])
     is_hermitian = route != "bicgstab" and (route != "lu" or rng.random() < 0.2)
     A = (hermitian if is_hermitian else general)(rng, dtype).astype(dtype)
@@ -102,17 +103,20 @@ def draw(seed):
     rtol = rng.choice([None, 1e-3, 1e-5] if dtype in "fF" else [None, None, 1e-3, 1e-5, 1e-11])
     is_iteration = route in ("cg", "bicgstab")
     store = rng.choice(list(STORES) if is_iteration else ["array", "csr", "csr"])
+    if route == "bicgstab" and seed % 2:
+        route, store = "incomplete", "csr"
     return route, Case(A, b, x0, 0.0, rtol, str(store))
 
 
 @contextlib.contextmanager
-def only(route, has_bands=True):
+def only(route, has_bands=True, drop_tolerance=1e-5):
     """A context in which this route is tried first whatever the size of A, and no other such is."""
 
     def priced(builder):
         own = builder.setup_cost
 
         def cost(self, system):
+            self.structure.is_lu_too_large = True
             is_apt = builder in ROUTES[route] and own(self, system) < math.inf
             return 0.0 if is_apt else math.inf
 
@@ -126,6 +130,7 @@ def only(route, has_bands=True):
         stack.enter_context(mock.patch.multiple(lu, MAX_DENSIFIED_ENTRIES=0, _MODEST_ORDER=0))
         stack.enter_context(mock.patch.object(lu, "_prefers_band", lambda *_: has_bands))
         stack.enter_context(mock.patch.object(least_squares, "opening_allowance", lambda _: 0.0))
+        stack.enter_context(mock.patch.object(incomplete, "_DROP_TOLERANCE", drop_tolerance))
         stack.enter_context(with_kernels())
         yield
 
@@ -133,7 +138,7 @@ def only(route, has_bands=True):
 def run(seed, method="auto"):
     route, case = draw(seed)
     with (
-        only(route, has_bands=seed % 2),
+        only(route, has_bands=seed % 2, drop_tolerance=[1e-5, 1e-2, 0.3][seed % 3]),
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
     ):
         found = solve(STORES[case.store](case.A), case.b, case.x0, rtol=case.rtol, method=method)
@@ -141,19 +146,38 @@ def run(seed, method="auto"):
     is_definite = "Cholesky" in (found.preconditioner or "")
     found = dataclasses.replace(found, condition=None) if is_definite else found
     verdict = judge(case._replace(rtol=case.rtol or 1e-5), found)
-    return "unclear" if verdict == "not nearest x0" and _is_barely_regular(case.A) else verdict
+    rests_on_rank = verdict == "not nearest x0" or (
+        verdict == "false success" and found.status is Status.LEAST_SQUARES
+    )
+    if rests_on_rank and _is_right_at_a_higher_rank(case, found.x):
+        return "unclear"
+    return verdict
 
 
-def _is_barely_regular(A):
-    """Whether A is clear of being singular in other units than the judge's.
+def _is_right_at_a_higher_rank(case, x):
+    """Whether A has a higher rank once rescaled than with unit columns, and x is right for that.
 
-    A Hermitian one is scaled to a unit diagonal, and any other by its rows and then its columns.
+    A Hermitian A is scaled to a unit diagonal, and any other by its rows and then its columns. The
+    error of x comes from a residual in extended precision. It may be a tenth of x, since the
+    condition number of such an A can be a quarter of 1 / eps.
     """
-    roots = np.sqrt(abs(A.diagonal())).astype(float)
-    if np.array_equal(A, A.conj().T) and roots.all():
-        scaled = A / np.outer(roots, roots)
-    else:
-        scaled = A / np.maximum(np.linalg.norm(A, axis=1, keepdims=True).astype(float), 1e-300)
-        scaled /= np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
-    values = np.linalg.svd(scaled, compute_uv=False)
-    return values.min() > 10 * np.finfo(A.dtype).eps * values.max()
+    eps = np.finfo(case.A.dtype).eps
+    A = case.A.astype(np.promote_types(case.A.dtype, float))
+    rows = columns = np.sqrt(abs(A.diagonal()))
+    if not (np.array_equal(A, A.conj().T) and rows.all()):
+        rows = _lengths(A.T)
+        columns = _lengths(A / rows[:, None])
+    U, s, Vh = np.linalg.svd(A / np.outer(rows, columns))
+    rank = (s > 4 * eps * s[0]).sum()
+    if rank <= np.linalg.matrix_rank(A / _lengths(A), rtol=10 * eps):
+        return False
+    residual = (case.b - A.astype(np.clongdouble) @ x).astype(complex)
+    step = Vh[:rank].conj().T @ (U[:, :rank].conj().T @ (residual / rows) / s[:rank]) / columns
+    null_space = np.linalg.qr(Vh[rank:].conj().T / columns[:, None])[0]
+    nearest = x - case.x0 + step
+    nearest -= null_space @ (null_space.conj().T @ nearest)
+    return np.linalg.norm(x - case.x0 - nearest) < 0.1 * np.linalg.norm(nearest)
+
+
+def _lengths(A):
+    return np.where(A.any(axis=0), np.linalg.norm(A, axis=0), 1)

@@ -204,6 +204,8 @@ class Structure:
         self._square: Square | None = None
         self._is_graph_like: bool | None = None
         self._graph: tuple[Array | None, NullVectors] | None = None
+        #: Whether the LU factor of a square A has been found to exceed the memory budget.
+        self.is_lu_too_large = False
         #: A damping, and its factor, which has too many weak directions to be exact.
         self.unresolved_factor: tuple[float, GramFactor] | None = None
         #: For each builder, its work that does not depend on the damping. This is None unless

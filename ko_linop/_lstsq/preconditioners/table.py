@@ -2,6 +2,7 @@
 
 from ..square.choices import ApproximateBuilder, BicgstabBuilder, CgBuilder
 from ..square.definite import DefiniteBuilder
+from ..square.incomplete import IncompleteBuilder
 from ..square.lu import LuBuilder
 from .banded.factor import BandBuilder
 from .base import Builder
@@ -28,6 +29,7 @@ BUILDERS: tuple[type[Builder], ...] = (
     UnresolvedBuilder,
     DefiniteBuilder,
     LuBuilder,
+    IncompleteBuilder,
     BandBuilder,
     SparseBuilder,
     InPlaceBuilder,

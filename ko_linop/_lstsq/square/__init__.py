@@ -7,4 +7,6 @@ fail the solve starts again by least squares.
 - `choices` offers conjugate gradients and `bicgstab` to the policy, and `iteration` runs them.
   `standalone` runs them without the policy.
 - `definite` and `lu` make the Cholesky and LU factors, and `direct` tests that a factor works.
+  `inverses` has the forms of an LU factor.
+- `incomplete` makes a preconditioner for BiCGSTAB, if the LU factor does not fit in memory.
 """

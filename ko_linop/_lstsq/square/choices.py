@@ -30,7 +30,7 @@ _MAX_SHORTFALL = 0.05
 #: The time of a step of conjugate gradients, over that of an iteration of LSQR.
 _CG_COST = 0.65
 #: The same for a step of BiCGSTAB.
-_BICGSTAB_COST = 1.3
+BICGSTAB_COST = 1.3
 
 
 class Unsquared(Preconditioner):
@@ -81,9 +81,9 @@ def jacobi_bicgstab(damped: DampedMatrix, square: Square) -> Unsquared:
         if (abs(diagonal) > _FAINT_DIAGONAL * divisors).all():
             divisors = diagonal
     if (divisors == divisors[0]).all():
-        return Unsquared("bicgstab", square, None, None, _BICGSTAB_COST)
+        return Unsquared("bicgstab", square, None, None, BICGSTAB_COST)
     return Unsquared(
-        "bicgstab", square, partial(np.multiply, 1 / divisors), "diagonal", _BICGSTAB_COST
+        "bicgstab", square, partial(np.multiply, 1 / divisors), "diagonal", BICGSTAB_COST
     )
 
 

@@ -265,7 +265,11 @@ class UnsquaredSolver:
         size = norm(draw)
         null_level = max(16 * rank_tolerance(self.system.b.dtype), _NEARLY_NULL)
         while True:  # each run sheds the rounding of the larger z that the last began from
-            r = square.centred(-self._multiply(z))
+            # Rounding to single precision leaves a singular A barely regular, so a good
+            # preconditioner could remove all of z. So A z is rounded to the precision of the data
+            # too. The nearly null direction magnifies that error, so z keeps a part along it.
+            image = self._multiply(z).astype(self.system.b.dtype)
+            r = square.centred(-image.astype(self._dtype, copy=False))
             first_error = self._norm(r)
             null_residual = null_level * self._terms_norm(square.centred(z))
             if not first_error > null_residual:

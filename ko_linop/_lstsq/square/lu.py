@@ -12,19 +12,15 @@ The rows and columns are scaled first, so that their units do not choose the piv
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
 from numpy.linalg import LinAlgError
 from scipy import sparse
-from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee, structural_rank
-from scipy.sparse.linalg import splu
 
-from ..._matrix.blocks import FEW_ENTRIES, as_block
+from ..._matrix.blocks import FEW_ENTRIES
 from ..._matrix.rows import Rows
 from ..._problem.compose import relayed
 from ..._problem.system import DampedMatrix
@@ -32,11 +28,8 @@ from ..._support.linalg import (
     by_parts,
     column_squares,
     double,
-    lapack_threads,
     rank_tolerance,
-    scale_rows,
 )
-from ..._support.threads import serial_blas
 from ..._support.typing import Array, Indices, Matrix
 from ..preconditioners import costs
 from ..preconditioners.banded.factor import BAND_COLUMN
@@ -44,163 +37,30 @@ from ..preconditioners.base import Budget, Factor, SteppedBuilder, Steps
 from ..preconditioners.dense import MAX_DENSIFIED_ENTRIES
 from ..preconditioners.sparse.analysis import analyse, analyse_gram
 from ..preconditioners.sparse.prices import least_factor_time
-from . import kernels
 from .direct import DirectFactor
+from .inverses import (
+    BandedLu,
+    DenseLu,
+    Inverse,
+    Reordered,
+    Scaled,
+    SparseLu,
+    Triangle,
+    TridiagonalLu,
+)
 from .structure import MAX_SAFE_SIZE, MIN_SAFE_SIZE, ZERO_SUM_UNITS, known_entries
 
 #: With a larger share of zeros on the diagonal, SuperLU must be free to pivot on any row.
 _MAX_ZERO_SHARE = 0.1
 #: With fewer zeros, it keeps to a diagonal pivot that is at least this share of the largest in its
 #: column.
-_PIVOT_THRESHOLD = 1e-4
+PIVOT_THRESHOLD = 1e-4
 #: SuperLU takes about this many times as long as a Cholesky factor with the same pattern.
 _SUPERLU_SLOWNESS = 3.0
 #: Up to this order, a matrix with few entries is factored without an analysis.
 _MODEST_ORDER = 2000
 #: The number of rows from which the price is first guessed.
 _SAMPLED_ROWS = 64
-
-
-class Inverse(Protocol):
-    """One form of the factor."""
-
-    name: str
-
-    def solve(self, r: Array, adjoint: bool) -> Array:
-        """Return A^-1 r, or A^-H r."""
-
-
-class Triangle:
-    """A triangular matrix, dense or sparse, which is solved by substitution."""
-
-    name = "triangle"
-
-    def __init__(self, A: Matrix, is_lower: bool) -> None:
-        self._A = A if sparse.issparse(A) else A.astype(double(A.dtype), copy=False)
-        self._is_lower = is_lower
-
-    def solve(self, r: Array, adjoint: bool) -> Array:
-        if not sparse.issparse(self._A):
-            return scipy.linalg.solve_triangular(
-                self._A, r, "C" if adjoint else "N", self._is_lower, check_finite=False
-            )
-        columns = np.array(r.T, order="C")
-        for column in np.atleast_2d(columns):
-            kernels.substitute(as_block(self._A), column, self._is_lower, adjoint)
-        return columns.T
-
-
-class DenseLu:
-    """LAPACK's factor of a dense matrix."""
-
-    name = "dense LU"
-
-    def __init__(self, A: Array) -> None:
-        """Overwrite A. LAPACK can work in place on its transpose, so that is what is factored."""
-        with lapack_threads(len(A)):
-            getrf = get_lapack_funcs("getrf", (A,))
-            self._lu, self._pivots, _ = getrf(A.T, overwrite_a=True)
-
-    def solve(self, r: Array, adjoint: bool) -> Array:
-        getrs = get_lapack_funcs("getrs", (self._lu,))
-        # The wrapper shifts the pivots in place while it runs, and threads may share them.
-        pivots = self._pivots.copy()
-        with serial_blas if r.ndim == 1 and len(r) >= 64 else lapack_threads(len(r)):
-            if adjoint:
-                return getrs(self._lu, pivots, r.conj())[0].conj()
-            return getrs(self._lu, pivots, r, 1)[0]
-
-
-class TridiagonalLu:
-    """LAPACK's factor of a tridiagonal matrix.
-
-    Its routine for general bands calls BLAS for each column, which takes three times as long.
-    """
-
-    name = "banded LU"
-
-    def __init__(self, A: Matrix) -> None:
-        gttrf = get_lapack_funcs("gttrf", dtype=A.dtype)
-        *self._factor, _ = gttrf(A.diagonal(-1), A.diagonal(), A.diagonal(1), True, True, True)
-
-    def solve(self, r: Array, adjoint: bool) -> Array:
-        gttrs = get_lapack_funcs("gttrs", (self._factor[0],))
-        return gttrs(*self._factor, r, "C" if adjoint else "N")[0]
-
-
-class BandedLu:
-    """LAPACK's factor of a sparse matrix whose entries lie in a band."""
-
-    name = "banded LU"
-
-    def __init__(self, A: Matrix, places: Indices, below: int, above: int) -> None:
-        """Factor A with each row and column i moved to ``places[i]``.
-
-        It then has `below` diagonals under the main one, and `above` over it.
-        """
-        self._widths = below, above
-        rows = np.repeat(places, np.diff(A.indptr))
-        columns = places[A.indices]
-        bands = np.zeros((len(places), 2 * below + above + 1), A.dtype)
-        bands[columns, below + above + rows - columns] = A.data
-        gbtrf = get_lapack_funcs("gbtrf", (bands,))
-        with serial_blas:
-            self._lu, self._pivots, _ = gbtrf(bands.T, below, above, overwrite_ab=True)
-
-    def solve(self, r: Array, adjoint: bool) -> Array:
-        gbtrs = get_lapack_funcs("gbtrs", (self._lu,))
-        trans = 2 if adjoint else 0  # LAPACK's code for A^H, or for A itself
-        return gbtrs(self._lu, *self._widths, r, self._pivots.copy(), trans)[0]
-
-
-class SparseLu:
-    """SuperLU's factor of a sparse matrix. The options are those of `splu`."""
-
-    name = "sparse LU"
-
-    def __init__(self, A: Matrix, **options: Any) -> None:
-        self._A = A
-        self._options = options
-        try:
-            with serial_blas:
-                self._lu = splu(A.tocsc(), **options)
-        except RuntimeError as error:  # that is how it reports a zero pivot
-            raise LinAlgError(str(error)) from None
-
-    def __reduce__(self) -> tuple[Callable[..., "SparseLu"], tuple[Matrix]]:
-        """SuperLU's object cannot be pickled, so a copy factors the matrix again."""
-        return partial(SparseLu, **self._options), (self._A,)
-
-    def solve(self, r: Array, adjoint: bool) -> Array:
-        with serial_blas:
-            return self._lu.solve(r, "H" if adjoint else "N")
-
-
-class Reordered:
-    """The factor of a matrix whose rows and columns were both taken in this order."""
-
-    def __init__(self, inverse: Inverse, order: Indices) -> None:
-        self._inverse = inverse
-        self._order = order
-        self.name = inverse.name
-
-    def solve(self, r: Array, adjoint: bool) -> Array:
-        result = np.empty_like(r)
-        result[self._order] = self._inverse.solve(r[self._order], adjoint)
-        return result
-
-
-class Scaled:
-    """The factor of a matrix whose rows and columns were multiplied by these scales."""
-
-    def __init__(self, inverse: Inverse, row_scale: Array, column_scale: Array) -> None:
-        self._inverse = inverse
-        self._scales = (row_scale, column_scale)
-        self.name = inverse.name
-
-    def solve(self, r: Array, adjoint: bool) -> Array:
-        first, last = self._scales[::-1] if adjoint else self._scales
-        return scale_rows(last, self._inverse.solve(scale_rows(first, r), adjoint))
 
 
 class LuFactor(DirectFactor):
@@ -237,7 +97,7 @@ class LuBuilder(SteppedBuilder):
             return costs.probing_time(rows) + _dense_time(rows)
         A = known_entries(rows)
         if A is None:
-            rest = _sparse_guess(rows) if rows.is_sparse else _dense_time(rows)
+            rest = sparse_guess(rows) if rows.is_sparse else _dense_time(rows)
             return costs.pass_time(rows) + rest
         if n * n <= MAX_DENSIFIED_ENTRIES:
             return _dense_time(rows)
@@ -246,10 +106,15 @@ class LuBuilder(SteppedBuilder):
             return _testing_time(rows)
         if not sparse.issparse(A):
             return _dense_time(rows)
-        return min(_band_time(rows, below, above), _sparse_guess(rows))
+        return min(_band_time(rows, below, above), sparse_guess(rows))
 
     def begin(self, damped: DampedMatrix) -> Steps[Factor | None]:
         return _steps(damped.rows, damped.row_sizes, rank_tolerance(damped.dtype))
+
+    def setup(self, damped: DampedMatrix) -> None:
+        super().setup(damped)
+        if self.needs < math.inf:  # it has been ruled out for its size
+            self.structure.is_lu_too_large = True
 
 
 def _testing_time(rows: Rows) -> float:
@@ -272,7 +137,7 @@ def _band_time(rows: Rows, below: int, above: int) -> float:
     return _testing_time(rows) + rows.shape[0] * (column + arithmetic)
 
 
-def _sparse_guess(rows: Rows) -> float:
+def sparse_guess(rows: Rows) -> float:
     """Return the nanoseconds for SuperLU, if there is little fill."""
     n = rows.shape[0]
     return _testing_time(rows) + 1.5 * least_factor_time(n, n * rows.row_entries)
@@ -360,10 +225,25 @@ def _inverse(rows: Rows, A: Matrix, row_sizes: Array) -> Steps[Inverse]:
 
     # The pivots are chosen within a column, so its scale only keeps the numbers in range.
     budget.spend(3 * A.nnz * (dtype.itemsize + 4))
-    values = A.data[: A.nnz] * np.repeat(row_scale, np.diff(A.indptr))
-    scaled = sparse.csr_array((values, A.indices[: A.nnz], A.indptr), A.shape)
-    inverse = yield from _sparse_inverse(rows, scaled, below, above, budget)
+    inverse = yield from _sparse_inverse(rows, with_scaled_rows(A, row_scale), below, above, budget)
     return Scaled(inverse, row_scale, np.ones(n))
+
+
+def with_scaled_rows(A: Matrix, row_scale: Array) -> Matrix:
+    """Return a sparse A with each row times its scale. The two share their indices."""
+    values = A.data[: A.nnz] * np.repeat(row_scale, np.diff(A.indptr))
+    return sparse.csr_array((values, A.indices[: A.nnz], A.indptr), A.shape)
+
+
+def symmetric_pattern(A: Matrix) -> Matrix:
+    """Return the pattern of A + A^T, for a sparse A."""
+    links = sparse.csr_array((np.ones(A.nnz, np.int8), A.indices, A.indptr), A.shape)
+    return links + links.T
+
+
+def is_hollow(diagonal: Array) -> bool:
+    """Return whether there are so many zeros that the pivots cannot keep to the diagonal."""
+    return bool(np.mean(diagonal == 0) > _MAX_ZERO_SHARE)
 
 
 def _sparse_inverse(
@@ -373,20 +253,17 @@ def _sparse_inverse(
     n = A.shape[0]
     if below <= 1 and above <= 1:
         return TridiagonalLu(A)
-    if _prefers_band(rows, below, above, budget, _sparse_guess(rows)):
+    if _prefers_band(rows, below, above, budget, sparse_guess(rows)):
         return BandedLu(A, np.arange(n), below, above)
 
-    needs_pivots = np.mean(A.diagonal() == 0) > _MAX_ZERO_SHARE
-    # SuperLU can fail in its own code on a matrix that has no full transversal.
-    if not A.diagonal().all() and _structural_rank(A) < n:
-        raise LinAlgError("singular whatever its entries are")
+    needs_pivots = is_hollow(A.diagonal())
+    check_transversal(A)
     is_modest = n <= _MODEST_ORDER and A.nnz <= FEW_ENTRIES
     if rows.is_small or (is_modest and n * n * (A.dtype.itemsize + 4) <= budget.left):
         return SparseLu(A)
 
     # See whether reordering makes the band narrow.
-    links = sparse.csr_array((np.ones(A.nnz, np.int8), A.indices, A.indptr), A.shape)
-    links = links + links.T
+    links = symmetric_pattern(A)
     order = reverse_cuthill_mckee(links, symmetric_mode=True)
     places = np.empty(n, np.intp)
     places[order] = np.arange(n)
@@ -399,22 +276,26 @@ def _sparse_inverse(
         order = places = np.arange(n)
 
     # SuperLU's price rises as the analysis meets fill. The band is taken if it becomes the cheaper.
-    price = _sparse_guess(rows)
-    ordering = _fill_reducing_order(A, links, bool(needs_pivots), budget)
+    price = sparse_guess(rows)
+    ordering = fill_reducing_order(A, links, needs_pivots, budget)
     while not _prefers_band(rows, below, above, budget, price):
         yield price
         try:
             price = next(ordering)
         except StopIteration as end:
-            return _ordered_sparse_lu(A, end.value, bool(needs_pivots))
+            return _ordered_sparse_lu(A, end.value, needs_pivots)
     yield _band_time(rows, below, above)
     return Reordered(BandedLu(A, places, below, above), order)
 
 
-def _structural_rank(A: Matrix) -> int:
-    """Return the highest rank that the pattern of A allows. SciPy 1.14 needs 32-bit indices."""
+def check_transversal(A: Matrix) -> None:
+    """Raise `LinAlgError` if the pattern of A makes it singular. SuperLU can crash on such an A."""
+    if A.diagonal().all():
+        return
+    # SciPy 1.14 needs 32-bit indices.
     arrays = A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)
-    return int(structural_rank(sparse.csr_array(arrays, A.shape)))
+    if structural_rank(sparse.csr_array(arrays, A.shape)) < A.shape[0]:
+        raise LinAlgError("singular whatever its entries are")
 
 
 def _prefers_band(rows: Rows, below: int, above: int, budget: Budget, other_price: float) -> bool:
@@ -428,13 +309,13 @@ def _ordered_sparse_lu(A: Matrix, order: Indices, needs_pivots: bool) -> Inverse
     inverse = SparseLu(
         A[order][:, order],
         permc_spec="NATURAL",
-        diag_pivot_thresh=1.0 if needs_pivots else _PIVOT_THRESHOLD,
+        diag_pivot_thresh=1.0 if needs_pivots else PIVOT_THRESHOLD,
         options={"SymmetricMode": not needs_pivots},
     )
     return Reordered(inverse, order)
 
 
-def _fill_reducing_order(
+def fill_reducing_order(
     A: Matrix, links: Matrix, needs_pivots: bool, budget: Budget
 ) -> Steps[Indices]:
     """Order the columns, and see that the factor will fit. `links` is the pattern of A + A^T.

@@ -6,13 +6,21 @@ import pickle
 import numpy as np
 import pytest
 from numpy.linalg import norm
-from scipy import io, sparse
+from scipy import sparse
 from scipy.sparse import linalg
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 
 from ko_linop import ConvergenceWarning, Status, as_row_operator, prepare, solve
 
-from ...helpers import assert_close, nearest, normal, one_thread, peak_memory
+from ...helpers import (
+    assert_close,
+    nearest,
+    normal,
+    one_thread,
+    peak_memory,
+    read_market,
+    read_problem,
+)
 from ...stress import square as stress_square
 from .test_definite import laplacian, noise
 
@@ -197,16 +205,23 @@ def test_rates_that_add_up_to_rounding_are_singular():
 
 
 def test_a_real_matrix_with_a_huge_condition_number(data):
-    A = sparse.csr_array(io.mmread(data / "square" / "nnc1374.mtx.gz"))
+    A = read_market(data / "square" / "nnc1374.mtx.gz")
     b = A @ np.ones(1374)
     result = solve(A, b)
     assert result.preconditioner == "sparse LU"
     assert norm(result.x - 1) < 3 * norm(spsolve(A.tocsc(), b) - 1)
 
 
+def test_a_band_replaces_superlu_once_that_proves_dearer(data):
+    A = read_problem(data, "ex40")[0]
+    result = solve(A, A @ noise(A.shape[0]))
+    assert result.preconditioner == "banded LU"
+    assert_close(result.x, noise(A.shape[0]), 1e-6)
+
+
 def test_a_factor_that_would_exceed_the_budget_is_not_begun(monkeypatch):
     A = convection(20, 19, 18)
-    monkeypatch.setattr("ko_linop._lstsq.square.lu.splu", None)
+    monkeypatch.setattr("ko_linop._lstsq.square.lu.SparseLu", None)
     with peak_memory() as peak, pytest.raises(ValueError, match="budget"):
         solve(as_row_operator(A, memory=2**23), noise(A.shape[0]), method="factored")
     assert peak[0] < 2**24
@@ -254,9 +269,16 @@ def test_generated_systems(first):
     assert verdicts.count("ok") > 130
 
 
-@pytest.mark.parametrize("seed", [700978, 704865, 905953, 906823, 907128])
+@pytest.mark.parametrize(
+    "seed", [700978, 704865, 905953, 906823, 907128, 1000257, 2007607, 2020647]
+)
 def test_a_matrix_that_only_rounding_keeps_from_being_singular(seed):
     assert stress_square.run(seed) in ("ok", "gave up")
+
+
+@pytest.mark.parametrize("seed", [901847, 909884, 921019, 925358, 3040007])
+def test_a_direction_that_is_just_clear_of_rounding_is_solved_for(seed):
+    assert stress_square.run(seed) in ("ok", "unclear")
 
 
 @pytest.mark.parametrize("rtol", [1e-3, None])
