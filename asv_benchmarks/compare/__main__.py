@@ -25,6 +25,7 @@ SECTIONS = {
     "fields": regret.many_fields,
     "dependent": regret.dependent_columns,
     "square": regret.square_systems,
+    "growth": regret.square_growth,
     "loops": loops.against_own_loops,
     "prices": regret.prices,
     "regressions": problems.dense,

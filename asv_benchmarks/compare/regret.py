@@ -15,7 +15,7 @@ from ko_linop._problem.inputs import Call, build_system
 from ko_linop._problem.options import Options
 from ko_linop._problem.system import System, Tolerance
 
-from ..benchmarks.common import SMALL, Regret, race
+from ..benchmarks.common import SMALL, Regret, in_new_process, race, size
 from ..benchmarks.problem_sets import fields, least_squares_regret, square, square_regret
 from ..benchmarks.problem_sets.data import available
 from ..tables import Table, figure, ms
@@ -60,6 +60,19 @@ def _set_up(system: System, index: int) -> tuple[str, float, float] | None:
     seconds = time.perf_counter() - start
     price -= builder.cost(system)  # which is now that of a solve
     return (type(builder).__name__.removesuffix("Builder"), price, seconds) if price > 1e7 else None
+
+
+def square_growth() -> Table:
+    """Two square systems with ten times the unknowns, each solve in a process of its own."""
+    yield ["problem", "by", "unknowns", "seconds", "MB", "growth in time", "in memory"]
+    for name, sides in (("convection_2d", (300, 950)), ("rivers", (700, 2214))):
+        for is_ours in (True, False):
+            small, large = (
+                in_new_process(square_regret.cost, name, size(side), is_ours) for side in sides
+            )
+            figures = *large, large.seconds / small.seconds, large.megabytes / small.megabytes
+            solver = "`solve`" if is_ours else square.PROBLEMS[name][1]
+            yield [name, solver, f"{size(sides[1]) ** 2:,}", *map(figure, figures)]
 
 
 def prices() -> Table:

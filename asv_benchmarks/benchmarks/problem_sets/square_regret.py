@@ -7,7 +7,8 @@ it needs.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -17,7 +18,8 @@ from scipy.sparse import csgraph, linalg
 
 import ko_linop
 
-from ..common import Regret, relative_residual, timed
+from ..common import Regret, peak_megabytes, relative_residual, timed
+from . import square
 
 #: A function that applies the inverse of a matrix, or something near it, to a vector.
 Inverse = Callable[[np.ndarray], np.ndarray]
@@ -124,3 +126,20 @@ def regret(A: Any, b: np.ndarray, recipe: str) -> Regret:
     assert result.converged and reached <= 1e-4
     assert norm(result.x - x) <= 0.01 * norm(x)
     return Regret(min(ours), min(theirs), result)
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+def cost(name: str, side: int, is_ours: bool) -> Cost:
+    """Return the cost of `solve`, or of the recipe, on a grid with this side. Linux only."""
+    make, recipe = square.PROBLEMS[name]
+    solver = ko_linop.solve if is_ours else lambda A, b: RECIPES[recipe](A, b, LEAST_TOLERANCE, 0)
+    solver(*make(min(side, 200)))  # This compiles.
+    A, b = make(side)
+    Path("/proc/self/clear_refs").write_text("5")  # Forget the peak from building A.
+    before = peak_megabytes()
+    seconds = timed(partial(solver, A, b))[1]
+    return Cost(seconds, max(peak_megabytes() - before, 1))
