@@ -17,7 +17,7 @@ from ..helpers import (
     system,
 )
 from ..stress import plain as stress
-from ..stress.judge import verdict
+from ..stress.judge import assert_mostly_solved
 
 every_method = pytest.mark.parametrize("method", ["auto", "factored", "lsqr"])
 
@@ -172,12 +172,8 @@ def test_faint_damping_leaves_the_null_space_alone(shape, damp):
 
 
 def test_lsqr_in_single_precision_does_not_trust_a_bound_below_its_rounding():
-    """The condition number is 5e4, and no factor fits. Each order of the rows rounds anew."""
-    case, rng = stress.draw(337)._replace(store="array"), np.random.default_rng(0)
-    orders = [rng.permutation(len(case.b)) for _ in range(60)]
-    verdicts = [verdict(case._replace(A=case.A[order], b=case.b[order])) for order in orders]
-    assert set(verdicts) <= {"ok", "gave up"}
-    assert verdicts.count("ok") > 40
+    """The condition number is 5e4, and no factor fits. A sixth to a third of the solves give up."""
+    assert_mostly_solved(stress.draw(337)._replace(store="array"), orders=60)
 
 
 def test_nor_does_it_on_an_operator_whose_products_are_in_single_precision():

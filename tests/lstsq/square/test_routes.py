@@ -205,11 +205,14 @@ def test_rates_that_add_up_to_rounding_are_singular():
 
 
 def test_a_real_matrix_with_a_huge_condition_number(data):
+    """Either solver's error is rounding, which varies severalfold from one b to the next."""
     A = read_market(data / "square" / "nnc1374.mtx.gz")
-    b = A @ np.ones(1374)
-    result = solve(A, b)
-    assert result.preconditioner == "sparse LU"
-    assert norm(result.x - 1) < 3 * norm(spsolve(A.tocsc(), b) - 1)
+    X = np.random.default_rng(0).uniform(1, 2, (1374, 12))
+    B = A @ X
+    results = [solve(A, b) for b in B.T]
+    assert {result.preconditioner for result in results} == {"sparse LU"}
+    found = np.column_stack([result.x for result in results])
+    assert norm(found - X) < 2 * norm(spsolve(A.tocsc(), B) - X)
 
 
 def test_a_band_replaces_superlu_once_that_proves_dearer(data):
@@ -269,11 +272,15 @@ def test_generated_systems(first):
     assert verdicts.count("ok") > 130
 
 
-@pytest.mark.parametrize(
-    "seed", [700978, 704865, 905953, 906823, 907128, 1000257, 2007607, 2020647]
-)
+@pytest.mark.parametrize("seed", [700978, 1000257, 2007607, 2020647])
 def test_a_matrix_that_only_rounding_keeps_from_being_singular(seed):
     assert stress_square.run(seed) in ("ok", "gave up")
+
+
+@pytest.mark.parametrize("seed", [704865, 905953, 906823, 907128])
+def test_a_direction_at_the_edge_of_rounding_is_either_dropped_or_solved_for(seed):
+    """A is definite, but its least eigenvalue is only 5 to 11 times eps. Rounding decides."""
+    assert stress_square.run(seed) in ("ok", "unclear")
 
 
 @pytest.mark.parametrize("seed", [901847, 909884, 921019, 925358, 3040007])
