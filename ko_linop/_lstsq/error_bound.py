@@ -34,6 +34,9 @@ ROUGH_NORM_SAMPLES = 6
 _LEVELLED_GUESS = 0.1
 #: The second thread may take up to this many steps more than the solve has taken beside it.
 _MAX_LEAD = 4
+#: A step is mostly null if A shrinks it this many times more than sigma_min would. That leaves room
+#: for error in the estimate of sigma_min.
+_NULL_STEP_MARGIN = 4
 
 
 class ErrorBound:
@@ -59,6 +62,8 @@ class ErrorBound:
         #: The extreme singular values that the solve has met.
         self.sigma_min = math.inf
         self.sigma_max = 0.0
+        #: Whether some step was mostly a null vector, which may have made x needlessly large.
+        self._has_drifted = False
         # Good norms cost an operator many products, and damping evens out rough ones.
         if M.scale is not None:
             self._samples = FINE_NORM_SAMPLES
@@ -80,13 +85,14 @@ class ErrorBound:
         return self._system.column_norms(self._samples)
 
     def note(self, step: Step) -> None:
-        """Record the singular values that a step has met.
+        """Record the singular values that a step has met, and whether it has drifted.
 
         Once the estimate of sigma_min looks likely to be needed, also let a second thread advance
         it.
         """
         self.sigma_min = min(self.sigma_min, step.sigma_min)
         self.sigma_max = max(self.sigma_max, step.sigma_max)
+        self._has_drifted = self._has_drifted or self._is_mostly_null(step)
         if self.estimate or not self._may_overlap:
             return
         is_needed = 0 < self.guess(step) <= _LEVELLED_GUESS
@@ -98,14 +104,25 @@ class ErrorBound:
                 self._estimating.allow(self._steps_beside + _MAX_LEAD)
 
     @property
+    def _may_drift(self) -> bool:
+        """Whether A has been found to have null vectors that nothing keeps out of x."""
+        return bool(self.estimate and self.estimate.has_unknown_null and not self._system.damp)
+
+    def _is_mostly_null(self, step: Step) -> bool:
+        """Return whether A shrinks a step by more than any nonzero singular value explains."""
+        sigma_by_column = self.estimate.sigma_by_column if self.estimate else None
+        if sigma_by_column is None or not self._may_drift:
+            return False
+        return _NULL_STEP_MARGIN * step.rho < norm(sigma_by_column * step.w)
+
+    @property
     def has_met_null(self) -> bool:
         """Whether LSQR has gone below its own rounding, where it cannot tell weak from null.
 
         The fit is then right, but x may hold a huge null vector.
         """
-        may_drift = self.estimate and self.estimate.has_unknown_null and not self._system.damp
         eps = np.finfo(self._M.working_dtype(self._system)).eps
-        return bool(may_drift and self.sigma_min < eps * self.sigma_max)
+        return bool(self._may_drift and self.sigma_min < eps * self.sigma_max)
 
     def stop(self) -> None:
         """Call off the second thread, in case it has fallen behind and is still working."""
@@ -211,8 +228,11 @@ class ErrorBound:
                 hidden = ROUNDING_UNITS * (self.eps - DOUBLE_EPS) * self.column_norms.max()
                 bound += hidden / system.damp * min(1, 4 / math.sqrt(len(system.b)))
             error = min(error, bound * rnorm)
-        # If rounding is most of a residual that is far from zero, x has diverged.
-        max_attainable = max(rnorm / 100, 64 * system.eps * system.b_norm)
+        # The rounding of a large x excuses an error, unless x is large because it has diverged. It
+        # may have if a step was mostly null, or if that rounding is over a hundredth of r.
+        max_attainable = 64 * system.eps * system.b_norm
+        if not self._has_drifted:
+            max_attainable = max(max_attainable, rnorm / 100)
         attainable = np.minimum(attainable_error(system, size, rnorm, condition), max_attainable)
         found = Accuracy(x, first.beta_undamped, rnorm, error, attainable, size)
         if estimate and estimate.is_sure and estimate.sigma_by_column is not None:

@@ -311,6 +311,15 @@ def test_a_cycle_that_has_drifted_goes_back_to_its_least_gradient():
     assert_mostly_solved(draw(np.random.default_rng(761)), orders=40)
 
 
+@pytest.mark.parametrize("seed", [365, 416, 3694, 6823])
+def test_the_rounding_of_an_x_that_has_drifted_excuses_no_error(seed):
+    """A is rank deficient, in single precision, and its dependent columns are among its largest.
+
+    LSQR drifts along their null vector before it has fitted the small columns.
+    """
+    assert_not_wrong(solved_dependent(seed, (120, 12), [1e-03], "f", null=True, columns=8))
+
+
 def test_a_cycle_ends_when_the_residual_levels_off_just_inside_the_tolerance():
     """A is a damped, rank-deficient matrix in single precision with a weak direction."""
     found = solved_dependent(
