@@ -197,6 +197,18 @@ class ErrorBound:
         """The run of the estimator, which a second thread may begin."""
         return Ahead(self._estimator.run())
 
+    def _max_size_without_null(self) -> float:
+        """Return a bound on the norm of a minimiser with unit columns, if it has no null part.
+
+        Removing a null vector that is known only roughly can make x far larger, and spoil its fit.
+        """
+        system = self._system
+        estimate = self.estimate
+        if not (estimate and estimate.null and estimate.sigma_by_column is not None):
+            return math.inf
+        prior_size = norm(self.column_norms * system.prior)
+        return float(system.b_norm + prior_size) / estimate.sigma_min
+
     def accuracy(self, x: Array, first: Step, bound: float) -> Accuracy:
         """Return the accuracy of x, given the `first` step of a run of LSQR that starts there.
 
@@ -218,7 +230,7 @@ class ErrorBound:
             size = self.sigma_max * norm(x if scale is None else x / scale)
         else:
             condition = 1 / estimate.sigma_min
-            size = norm(self.column_norms * x)
+            size = min(norm(self.column_norms * x), self._max_size_without_null())
             size *= math.sqrt(len(x)) / 2
             # On a damped, rank-deficient operator the recurrence can understate the gradient.
             bound = max(bound, self.cosine(first))

@@ -125,11 +125,13 @@ class SigmaMinEstimator:
             if self._homogeneous.damp:
                 z = self._null.remove(z)
             z, rnorm, sigma_met, is_done = yield from self._reduce(z)
+            # Every draw counts. A null vector holds traces of the weak directions, so removing the
+            # ones that were collected can hide those from later draws.
+            sigma_min = min(sigma_min, sigma_met)
             is_null = is_done and self._size(z) > NEGLIGIBLE
             if is_null and room and self._collect(z, sigma_met, room):
                 room -= 1
                 continue
-            sigma_min = min(sigma_min, sigma_met)
             chance *= min(rnorm / (_WEAK_OVER_NULL * rank_tolerance(system.b.dtype)), 1)
             if not (is_null and chance > _MAX_MISS_CHANCE):
                 break

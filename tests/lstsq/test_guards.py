@@ -320,6 +320,18 @@ def test_the_rounding_of_an_x_that_has_drifted_excuses_no_error(seed):
     assert_not_wrong(solved_dependent(seed, (120, 12), [1e-03], "f", null=True, columns=8))
 
 
+@pytest.mark.parametrize("seed", [348, 1677, 2250])
+def test_the_null_vectors_that_are_collected_hide_no_weak_direction(seed):
+    """Two draws give the same null vector, but for traces of a weak direction in small columns."""
+    assert_not_wrong(solved_dependent(seed, (90, 9), [1e-09], "d", null=True, columns=8, noise=1))
+
+
+@pytest.mark.parametrize("seed", [1727, 3087, 5143])
+def test_the_removal_of_a_rough_null_vector_excuses_no_error(seed):
+    """With unit columns, the removal makes x a hundred times as large as the nearest minimiser."""
+    assert_not_wrong(solved_dependent(seed, (90, 9), [1e-09], "d", null=True, columns=8, noise=1))
+
+
 def test_a_cycle_ends_when_the_residual_levels_off_just_inside_the_tolerance():
     """A is a damped, rank-deficient matrix in single precision with a weak direction."""
     found = solved_dependent(
