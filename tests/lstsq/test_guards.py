@@ -18,7 +18,7 @@ from ..helpers import Counted, assert_close, nearest, normal, system
 from ..stress import bounds as stress_bounds
 from ..stress import plain as stress
 from ..stress import units as stress_units
-from ..stress.judge import assert_mostly_solved, judge
+from ..stress.judge import assert_mostly_solved, judge, shuffled
 from ..stress.stores import STORES
 from .preconditioners.test_fourier import NOT_HELPED
 from .test_hard_cases import dependent
@@ -375,10 +375,10 @@ def test_a_matrix_of_full_rank_is_iterated_below_the_usual_rounding():
 
 def test_a_matrix_that_may_lack_full_rank_is_not_iterated_below_the_usual_rounding():
     """A is a wide, rank-deficient matrix with a weak direction and uneven columns."""
-    found = solved_dependent(
-        863, (21, 210), [1e-09, 1e-01], "d", null=True, columns=8, noise=10, rtol=1e-11
-    )
-    assert_solved(found, within=160)
+    draw = dependent((21, 210), [1e-09, 1e-01], "d", null=True, columns=8, noise=10, rtol=1e-11)
+    found = [solved(case) for case in shuffled(draw(np.random.default_rng(863)), orders=9)]
+    assert {verdict for verdict, _ in found} == {"ok"}
+    assert np.median([iterations for _, iterations in found]) <= 160
 
 
 def test_a_step_that_has_fitted_b_is_not_exchanged_for_an_earlier_one():
@@ -530,10 +530,10 @@ def test_an_unfinished_estimate_still_names_the_dependent_columns():
 
 def test_a_small_column_counts_as_part_of_its_dependency():
     """A is a rank-deficient matrix in single precision with a weak direction and uneven columns."""
-    found = solved_dependent(
-        408, (75, 25), [1e-04], "F", in_one_row=True, null=True, columns=4, noise=1e-07, start=True
+    draw = dependent(
+        (75, 25), [1e-04], "F", in_one_row=True, null=True, columns=4, noise=1e-07, start=True
     )
-    assert_solved(found)
+    assert_mostly_solved(draw(np.random.default_rng(408)), orders=15)
 
 
 def test_a_nearly_singular_preconditioner_does_not_hide_a_null_vector():

@@ -136,13 +136,15 @@ def verdict_on_both_paths(case, method="auto"):
         return verdict(case, method)
 
 
-def assert_mostly_solved(case, orders):
-    """In this many orders of the rows, the case is mostly solved, and never wrongly.
-
-    Each order rounds anew, as another processor would, so no one outcome can be relied on.
-    """
+def shuffled(case, orders):
+    """The case with its rows in this many orders. Each rounds anew, as another processor would."""
     rng = np.random.default_rng(0)
     shuffles = [rng.permutation(len(case.b)) for _ in range(orders)]
-    verdicts = [verdict(case._replace(A=case.A[rows], b=case.b[rows])) for rows in shuffles]
+    return [case._replace(A=case.A[rows], b=case.b[rows]) for rows in shuffles]
+
+
+def assert_mostly_solved(case, orders):
+    """In this many orders of the rows, the case is mostly solved, and never wrongly."""
+    verdicts = [verdict(other) for other in shuffled(case, orders)]
     assert set(verdicts) <= {"ok", "gave up"}, verdicts
     assert verdicts.count("ok") > orders / 2, verdicts
