@@ -64,7 +64,7 @@ class Result:
     ----------
     x : ndarray
         The solution, of shape ``(n,)``, or ``(n, k)`` for k right-hand sides. If LSQR or a factor
-        did not finish, the best iterate so far.
+        did not finish, the best iterate so far. If BiCGSTAB did not, one that is nearly the best.
     status : Status
         Why the solve ended; for several right-hand sides, the worst.
     converged : bool

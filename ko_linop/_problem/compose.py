@@ -127,7 +127,8 @@ def never_worse(system: System, method: Method, earlier: Progress) -> Method:
 
     def show(progress: Progress) -> Progress:
         if is_behind(progress.rnorm):
-            return earlier._replace(activity=progress.activity)
+            # The method still concludes, since it may have been ahead at an earlier step.
+            return earlier._replace(activity=progress.activity, conclude=progress.conclude)
         return progress
 
     def better(outcome: Outcome, reason: Status) -> Outcome:

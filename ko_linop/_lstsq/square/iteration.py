@@ -87,6 +87,11 @@ class UnsquaredSolver:
         self.rnorm = math.inf
         #: The least error so far. The error is the part of the residual that some x can remove.
         self._least_error = math.inf
+        #: Whether a step can make x worse. Conjugate gradients on a definite A never do.
+        self._is_erratic = not is_cg
+        #: An earlier iterate of an erratic run, with an error of at most twice the least.
+        self._saved_x: Array | None = None
+        self._saved_error = math.inf
 
     def run(self, start: Array, meter: Meter, has_null_part: bool = False) -> Method:
         """Solve from `start`, and then rule out a null vector in x.
@@ -102,6 +107,7 @@ class UnsquaredSolver:
             has_ended_well = yield from self._cycle(meter)
             test.record(self._measure(self._x))
             if not has_ended_well:
+                self._fall_back_on_saved()
                 break
         self._x = test.best.x
         if test.status in SUCCESSES:
@@ -175,6 +181,9 @@ class UnsquaredSolver:
         for count, error in enumerate(self._steps(self._x, self._r)):
             self.rnorm = math.hypot(error, self._irreducible)
             self._least_error = min(self._least_error, error)
+            if self._is_erratic and error < self._saved_error / 2:
+                self._saved_x = self._x.copy()
+                self._saved_error = error
             if count % _CHECK_PERIOD == _CHECK_PERIOD - 1:
                 terms = self._terms_norm(self._x)
                 rounding = system.eps * terms / 2
@@ -212,14 +221,21 @@ class UnsquaredSolver:
                 return
 
     def _conjugate_gradients(self, x: Array, r: Array) -> Iterator[None]:
-        """Take the steps, and follow what they would make of a null part of r."""
+        """Take the steps, and follow what they would make of a null part of r.
+
+        Step lengths of both signs show that A is indefinite.
+        """
         product = with_curvature(self._multiply)
         in_direction = 0.0  # the multiple of that null part in the search direction
+        last_alpha = 0.0
         for step in conjugate_gradients(
             product, x, r, self.M.solve, self._axpby, is_definite=False
         ):
             self._null_factor += step.alpha * in_direction
             in_direction = 1 + step.beta * in_direction
+            if np.sign(step.alpha) * np.sign(last_alpha) < 0:
+                self._is_erratic = True
+            last_alpha = step.alpha
             yield
 
     def _gains_by_going_on(self, error: float) -> bool:
@@ -289,8 +305,16 @@ class UnsquaredSolver:
     def _conclude(self, reason: Status) -> Outcome:
         """End the solve in the middle of a run, after measuring the latest iterate."""
         self._test.keep(self._measure(self._x))
+        if reason is not Status.STOPPED:  # a callback stops at the iterate that it wants
+            self._fall_back_on_saved()
         self._is_nearest = self._lacks_null_part(float(self._test.best.error))
         return self._outcome(reason)
+
+    def _fall_back_on_saved(self) -> None:
+        """Measure the saved iterate if it may be the best, as when a run ends on a peak."""
+        if self._saved_x is not None and self._saved_error < self._test.best.error:
+            self._test.keep(self._measure(self._saved_x))
+            self._null_factor = math.inf  # it was known only for the latest iterate
 
     def _outcome(self, reason: Status) -> Outcome:
         diagnostics = Diagnostics(

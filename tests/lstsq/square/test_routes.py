@@ -145,6 +145,45 @@ def test_so_does_damping_it():
     assert_close(solve(circulant(spectrum)[0], b, damp=2).x, expected, 1e-4)
 
 
+def erratic(method):
+    """An indefinite matrix with no room for a factor, and the method that iterates on it."""
+    skew = 0.02 if method == "bicgstab" else 0
+    shift = 0.01 if method == "bicgstab" else 0.3
+    A = (laplacian(70, 70) + stencil(4900, [-skew, -shift, skew], [-1, 0, 1])).tocsr()
+    return A, as_row_operator(A, memory=2**18), "cg" if method == "cg" else "auto"
+
+
+@pytest.mark.parametrize("name", ["cg", "bicgstab"])
+def test_a_run_that_is_cut_short_on_a_peak_returns_a_better_iterate(name):
+    A, held, method = erratic(name)
+    b = noise(4900)
+    seen = []
+    solve(held, b, method=method, maxiter=200, callback=lambda x: seen.append(norm(b - A @ x)))
+    least = np.minimum.accumulate(seen)
+    peaks = np.argsort(seen / least)[-8:]
+    assert seen[peaks[-1]] > 3 * least[peaks[-1]]
+    for peak in peaks:
+        result = solve(held, b, method=method, maxiter=peak + 1)
+        assert norm(b - A @ result.x) <= 2.01 * least[peak]
+        assert result.residual_norm == pytest.approx(norm(b - A @ result.x))
+
+
+@pytest.mark.parametrize("name", ["cg", "bicgstab"])
+def test_but_a_callback_that_stops_on_a_peak_gets_what_it_saw(name):
+    A, held, method = erratic(name)
+    b = noise(4900)
+    seen = []
+
+    def stop_on_a_peak(x):
+        seen.append(norm(b - A @ x))
+        if 2.5 * min(seen) < seen[-1] < norm(b):
+            raise StopIteration
+
+    result = solve(held, b, method=method, callback=stop_on_a_peak)
+    assert result.status is Status.STOPPED
+    assert norm(b - A @ result.x) == pytest.approx(seen[-1])
+
+
 def test_any_other_operator_with_only_matvec_gets_bicgstab():
     spectrum = np.linspace(1, 9, 70_001) + 2j * np.sin(np.linspace(0, np.pi, 70_001))
     b = noise(140_000)
